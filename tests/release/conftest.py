@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-RELEASES = {"0.1.0": "00d0b66"}
+RELEASES = {"0.1.0": "00d0b66", "0.2.0": "76a0ce8"}
 ROOT = Path(__file__).parents[2]
 
 

@@ -23,6 +23,24 @@ junctions = [pn.ilies.JUNCTION, pn.Junction("one-way", 2)]
 synapses = [pn.Synapse(3, 1.5, 20, 1, -10, pn.Site("axon", 1))]
 network = pn.Network(cells, [(0, 1), (2, 3)], junctions, list("abab"), synapses, 25, 12, -61, (), [-10, 0, -58, 0])
 """
+EXPERIMENT = """
+pool = pn.Mechanism("shunt.mod", {"g": 1e-4}, source="NEURON { SUFFIX shunt RANGE g } PARAMETER { g = 1 }")
+forked = pn.Cell("forked", [*cell.sections, pn.Section("dend", 20, 1, parent=pn.Site("soma", 0), mechanisms=[pool])])
+stimuli = [
+    pn.CurrentClamp(0, pn.Waveform.sine(1, 5, 500, 0.1)),
+    pn.VoltageClamp(1, pn.Waveform.step(2, 4, -60, baseline=-70), 0.1),
+    pn.Schedule("na.g_max", pn.Waveform([0, 20], [1, 0.9]), [0, 3], relative=True),
+    pn.CurrentNoise(0.01, cells=[2], shared=0.5),
+    pn.ChannelNoise({"na": 20}, [0]),
+]
+driven = network.replace(stimuli=stimuli, seed=3, names=list("wxyz"))
+"""
+STORE_EXPERIMENT = """
+import numpy as np
+
+result = pn.simulate(driven, "fast", probes=[pn.Probe(0, "clamp.i"), pn.Probe(2, "noise.i"), pn.Probe(3, "synapse.i")])
+pn.save(forked, "forked.json"), pn.save(result, "driven.npz"), np.save("signals.npy", result.signals)
+"""
 STORE = """
 import numpy as np
 
@@ -36,7 +54,34 @@ SWEEPS = {
     "grid": ("grid --np 3,4 --nr 2 --npp 1 --npr 1 --replicates 2 --duration 30", "network_frequency"),
     "chirp": ("chirp sweep --pp 0.15 --gc 15 --replicates 2 --phases 2", "frequency_hz"),
     "sync": ("sync sweep --kind directed-fixed --k 4 --q 0.5,1 --n 12 --replicates 2 --starts 2", "t_sync_ms"),
+    "precision": ("precision sweep --np 8,12 --nr 2 --npp 7 --npr 2 --replicates 2 --cycles 40", "frequency_hz"),
+    "function": ("sweep jobs.py:job spec.toml --replicates 2", "y"),
 }
+SINCE_SECOND_RELEASE = ("precision", "function")
+JOBS = """
+import dataclasses
+import types
+
+import numpy as np
+
+import pnneuron as pn
+
+CELL, WEIGHTS, SETTINGS = pn.ilies.PACEMAKER, np.arange(3), {"offset": 1}
+CONFIG = types.SimpleNamespace(scale=2)
+
+
+@dataclasses.dataclass
+class Shape:
+    width: float = 1.0
+
+
+def helper(g, shape=Shape(2.0)):
+    return g * shape.width * CONFIG.scale + WEIGHTS.sum() + SETTINGS["offset"] + CELL.sections[0].length
+
+
+def job(seed, g):
+    return {"y": helper(g) + np.random.default_rng(seed).normal()}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -97,10 +142,28 @@ def test_released_networks_cells_and_results_open_whole(release, tmp_path):
         np.testing.assert_allclose(again.spikes[i], train, atol=2e-3)
 
 
+def test_released_experiments_open_whole_and_run_again(release, tmp_path):
+    if release.version == "0.1.0":
+        pytest.skip("it had no stimuli or probes")
+    release.python("-W", "ignore", "-c", MODELS + EXPERIMENT + STORE_EXPERIMENT, cwd=tmp_path)
+    today = {}
+    exec(MODELS + EXPERIMENT, today)
+    assert pn.load(tmp_path / "forked.json") == today["forked"]
+    result = pn.load(tmp_path / "driven.npz")
+    assert result.network == today["driven"] and result.network.names == tuple("wxyz")
+    np.testing.assert_array_equal(result.signals, np.load(tmp_path / "signals.npy"))
+    again = pn.simulate(result.network, "fast", probes=result.probes)
+    np.testing.assert_allclose(again.signals, result.signals, atol=2e-3)
+
+
 @pytest.mark.parametrize("study", SWEEPS)
 def test_a_half_finished_sweep_of_the_release_resumes(release, study, cli, tmp_path):
     line, outcome = SWEEPS[study]
-    line += " --engine fast --workers 1"
+    if release.version == "0.1.0" and study in SINCE_SECOND_RELEASE:
+        pytest.skip("it had no such sweep")
+    (tmp_path / "jobs.py").write_text(JOBS)
+    (tmp_path / "spec.toml").write_text("[axes]\ng = [1, 2, 3]\n")
+    line += " --workers 1" if study == "function" else " --engine fast --workers 1"
     half = json.loads(
         release.python("-m", "pnneuron", *shlex.split(f"{line} --out ours --shard 1/2 --json"), cwd=tmp_path)
     )
