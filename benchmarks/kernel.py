@@ -18,9 +18,9 @@ from pnneuron.engines.fast import kernel
 from pnneuron.engines.fast.arrays import Model
 from pnneuron.engines.fast.kernel import junctions, membrane
 from pnneuron.studies.ilies.grid import GRID
-from pnneuron.sweep import sample_jobs
-from pnneuron.sweep.plan import list_jobs
-from pnneuron.sweep.records import Record, RecordWriter
+from pnneuron.sweeps import sample_jobs
+from pnneuron.sweeps.plan import list_jobs
+from pnneuron.sweeps.records import Record, RecordWriter
 
 
 def scaling() -> None:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import psutil
 
-from pnneuron.sweep import Plan, RunOptions, Spec, count_jobs, run_sweep
+from pnneuron.sweeps import Plan, RunOptions, Spec, count_jobs, run_sweep
 
 
 def plan(jobs: int, cost: float = 1.0) -> Plan:

@@ -4,8 +4,8 @@ python checks/precision_floor.py
 """
 
 import pnneuron as pn
-from pnneuron.batch.engine import precision_floor
-from pnneuron.sweep import Spec
+from pnneuron.sweeps import Spec
+from pnneuron.sweeps.engine import precision_floor
 
 SOLVERS = [
     {"engine": "neuron", "atol": 1e-3},

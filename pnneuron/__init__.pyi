@@ -11,7 +11,6 @@ from .analysis.phase import kuramoto as kuramoto
 from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision
 from .assays.run import assay as assay
-from .batch.own import run_sweep as run_sweep
 from .dynamics.bifurcation import bifurcation as bifurcation
 from .dynamics.settling import settle as settle
 from .engines import simulate as simulate
@@ -83,5 +82,6 @@ from .studies.shifman.washout import run_washout as run_washout
 from .studies.williams.network import williams_network as williams_network
 from .studies.williams.run import run_sync as run_sync
 from .studies.williams.sweep import run_sync_sweep as run_sync_sweep
+from .sweeps.own import run_sweep as run_sweep
 from .topology.rings import ring_graph as ring_graph
 from .topology.spectrum import laplacian_spectrum as laplacian_spectrum

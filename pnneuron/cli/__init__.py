@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"pnneuron: error: {' '.join(message.split())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as interrupt:
-        from pnneuron.sweep import Terminated
+        from pnneuron.sweeps import Terminated
 
         print(f"pnneuron: {str(interrupt) or 'stopped'}", file=sys.stderr)
         return 143 if isinstance(interrupt, Terminated) else 130

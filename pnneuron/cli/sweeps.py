@@ -12,8 +12,8 @@ from pnneuron.cli.options import Commands, Summary
 from pnneuron.errors import InputError
 
 if TYPE_CHECKING:
-    from pnneuron.batch.study import Study
-    from pnneuron.sweep import RunOptions
+    from pnneuron.sweeps import RunOptions
+    from pnneuron.sweeps.study import Study
 
 
 def add_study(
@@ -83,7 +83,7 @@ def _add_jobs(parser: ArgumentParser) -> None:
 
 
 def _run_options(args: Namespace) -> "RunOptions":
-    from pnneuron.sweep import RunOptions, parse_shard
+    from pnneuron.sweeps import RunOptions, parse_shard
 
     if not args.out and not args.dry_run:
         raise InputError("the following arguments are required: --out")
@@ -92,7 +92,7 @@ def _run_options(args: Namespace) -> "RunOptions":
 
 
 def _study(location: str, axes: tuple[str, ...], args: Namespace) -> Summary:
-    from pnneuron.sweep import parse_values
+    from pnneuron.sweeps import parse_values
 
     run, flags = _run_options(args), {name: parse_values(text) for name, text in options.given(args, axes).items()}
     study = pkgutil.resolve_name(location)
@@ -100,12 +100,12 @@ def _study(location: str, axes: tuple[str, ...], args: Namespace) -> Summary:
 
 
 def _own(args: Namespace) -> Summary:
-    from pnneuron.batch.function import FileFunction
-    from pnneuron.sweep import read_spec
+    from pnneuron.sweeps import read_spec
+    from pnneuron.sweeps.function import FileFunction
 
     run, document = _run_options(args), read_spec(args.spec)
     function = FileFunction.named(args.function)
-    from pnneuron.batch.own import own_study
+    from pnneuron.sweeps.own import own_study
 
     return _run(own_study(function, document), document, None, {}, run, args)
 
@@ -114,7 +114,7 @@ def _run(
     study: "Study", source: Any, preset: str | None, flags: Summary, run: "RunOptions", args: Namespace
 ) -> Summary:
     spec = study.spec(source, preset, flags | options.given(args, ("replicates", "seed")))
-    from pnneuron.batch.runner import dry_run, run_study
+    from pnneuron.sweeps.runner import dry_run, run_study
 
     if args.dry_run:
         return dry_run(study, spec, run)
@@ -127,9 +127,9 @@ def _stats(args: Namespace) -> Summary:
         [name.strip() for text in texts or () for name in text.split(",") if name.strip()]
         for texts in (args.predictors, args.outcomes)
     )
-    from pnneuron.batch.stats import is_other_sweep, report_again, report_any, sweep_of
     from pnneuron.studies.ilies.grid import GRID
     from pnneuron.studies.ilies.tables import read_results
+    from pnneuron.sweeps.stats import is_other_sweep, report_again, report_any, sweep_of
 
     manifest = sweep_of(args.results)
     if predictors or outcomes or (manifest and manifest.study != GRID.name):
@@ -146,6 +146,6 @@ def _stats(args: Namespace) -> Summary:
 
 
 def _status(args: Namespace) -> Summary:
-    from pnneuron.sweep import sweep_status
+    from pnneuron.sweeps import sweep_status
 
     return asdict(sweep_status(args.folder))

@@ -5,4 +5,4 @@ import pytest
 def unrendered(monkeypatch, request):
     """Most of a small sweep's time goes into drawing its figures."""
     if "figure" not in request.node.name:
-        monkeypatch.setattr("pnneuron.batch.outcomes._MAX_FIGURES", 0)
+        monkeypatch.setattr("pnneuron.sweeps.outcomes._MAX_FIGURES", 0)

@@ -3,7 +3,7 @@ from dataclasses import dataclass, replace
 import pytest
 
 import pnneuron as pn
-from pnneuron.batch.identity import model_identity
+from pnneuron.sweeps.identity import model_identity
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pnneuron as pn
-from pnneuron.batch.source import digests
+from pnneuron.sweeps.source import digests
 
 FILES = {
     "jobs.py": '''

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.batch.outcomes import general_findings
 from pnneuron.stats.silence import without_silent
+from pnneuron.sweeps.outcomes import general_findings
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from statsmodels.stats.anova import anova_lm
 
 import pnneuron as pn
 from pnneuron.stats import predictors
-from pnneuron.sweep import Terminated
+from pnneuron.sweeps import Terminated
 
 
 def test_the_anova_is_type_two_on_ranks():

@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.batch.study import Results
 from pnneuron.studies.ilies import calibration, tables
 from pnneuron.studies.ilies.network import MODEL
 from pnneuron.studies.ilies.plan import COLUMNS, PAPER_AXES
 from pnneuron.studies.ilies.report import findings
+from pnneuron.sweeps.study import Results
 
 ROOT = Path(__file__).parents[2]
 TINY = "grid --np 3,4 --nr 2 --npp 1,3 --npr 1 --duration 20 --engine fast --workers 1 --out grid"

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.batch.study import Results
 from pnneuron.studies.precision import plan
 from pnneuron.studies.precision.sweep import PRECISION, findings
-from pnneuron.sweep import Job
+from pnneuron.sweeps import Job
+from pnneuron.sweeps.study import Results
 
 SMALL = "--np 8 --nr 1 --npp 4 --npr 1"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from pnneuron.sweep import RunOptions, run_sweep
+from pnneuron.sweeps import RunOptions, run_sweep
 
 TOY = Path(__file__).with_name("toy.py")
 HANG_GUARD_S = 120

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from pnneuron.errors import InputError, WorkError
-from pnneuron.sweep import Job, executors, packing, sweep_status, worker
+from pnneuron.sweeps import Job, executors, packing, sweep_status, worker
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 MPI = (MPIEXEC, "-n", "3", sys.executable, "-m", "mpi4py.futures")
@@ -51,7 +51,7 @@ def test_a_worker_of_another_version_is_refused():
 
 def test_an_idle_worker_leaves_and_is_replaced_unnoticed(toy):
     def run(job):
-        sys.modules["pnneuron.sweep.worker"]._IDLE_S = 0
+        sys.modules["pnneuron.sweeps.worker"]._IDLE_S = 0
         return {"pid": os.getpid()}
 
     task = worker.Task("idle", packing.pickled(run, None), None)

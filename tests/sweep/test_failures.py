@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from pnneuron.errors import WorkError
-from pnneuron.sweep import sweep_status
+from pnneuron.sweeps import sweep_status
 
 
 def test_failures_are_blamed_on_their_jobs_and_retried_on_request(toy):
@@ -107,7 +107,7 @@ def test_a_signal_stops_the_run_and_every_worker(toy, number, everyone, code):
 def test_a_script_needs_no_main_guard_and_workers_use_one_thread(tmp_path):
     (tmp_path / "script.py").write_text("""
 import os, signal
-from pnneuron.sweep import Plan, Spec, run_sweep
+from pnneuron.sweeps import Plan, Spec, run_sweep
 
 def run(job):
     print("chatter")

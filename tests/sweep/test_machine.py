@@ -15,8 +15,8 @@ import pytest
 
 from pnneuron.errors import ModelWarning, WorkError, warn
 from pnneuron.progress import untimed
-from pnneuron.sweep import folder, sweep_status
-from pnneuron.sweep.machine import cgroup_quotas
+from pnneuron.sweeps import folder, sweep_status
+from pnneuron.sweeps.machine import cgroup_quotas
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, None])

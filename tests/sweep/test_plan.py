@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pnneuron.errors import InputError
-from pnneuron.sweep import Count, Plan, RunOptions, Spec, count_jobs, parse_shard, sample_jobs
-from pnneuron.sweep.plan import list_jobs, share_of
+from pnneuron.sweeps import Count, Plan, RunOptions, Spec, count_jobs, parse_shard, sample_jobs
+from pnneuron.sweeps.plan import list_jobs, share_of
 
 
 def plan_of(axes, replicates=1, seed=0, **fields):
@@ -45,7 +45,7 @@ def test_too_many_jobs_are_refused_before_any_is_looked_at():
 def test_counting_a_million_jobs_takes_little_memory_and_no_heavy_import():
     code = """
 import sys
-from pnneuron.sweep import Plan, Spec, count_jobs
+from pnneuron.sweeps import Plan, Spec, count_jobs
 blocks = []
 def cost(parameters):
     if parameters["b"] == 0 and parameters["a"] % 100 == 0:

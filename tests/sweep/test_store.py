@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from pnneuron.errors import InputError
-from pnneuron.sweep import RunOptions, Spec, locked_sweep, read_manifest, run_sweep, sample_jobs, sweep_status
-from pnneuron.sweep.records import Stint, wall_seconds
+from pnneuron.sweeps import RunOptions, Spec, locked_sweep, read_manifest, run_sweep, sample_jobs, sweep_status
+from pnneuron.sweeps.records import Stint, wall_seconds
 
 SAMPLE = Path(__file__).parent / "data" / "format-1"
 

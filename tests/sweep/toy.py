@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from pnneuron.errors import InputError, WorkError
-from pnneuron.sweep import Plan, RunOptions, Spec, Terminated, run_sweep
+from pnneuron.sweeps import Plan, RunOptions, Spec, Terminated, run_sweep
 
 
 def run(control, pause, job):

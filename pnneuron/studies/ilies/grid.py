@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from pnneuron.batch.engine import SOLVER_SETTINGS
-from pnneuron.batch.runner import call_study
-from pnneuron.batch.study import Audit, Results, Study
 from pnneuron.io.text import PathLike
 from pnneuron.studies.ilies import plan
 from pnneuron.studies.ilies.network import MODEL
 from pnneuron.studies.ilies.report import findings
+from pnneuron.sweeps.engine import SOLVER_SETTINGS
+from pnneuron.sweeps.runner import call_study
+from pnneuron.sweeps.study import Audit, Results, Study
 from pnneuron.topology.nucleus import is_feasible
 
 _LOCKED_HZ, _MEDIAN_HZ = 0.5, 1.0

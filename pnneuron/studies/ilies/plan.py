@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pnneuron.analysis.firing import METRICS, READINGS, firing, network_summary
-from pnneuron.batch.engine import seconds, solver_of
 from pnneuron.engines import simulate
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.model import Network
@@ -15,7 +14,8 @@ from pnneuron.model.network import MAX_DURATION_MS
 from pnneuron.model.parameters import parameter_names
 from pnneuron.model.variation import vary
 from pnneuron.studies.ilies.network import MODEL, changed_model, ilies_network
-from pnneuron.sweep import Job, Spec
+from pnneuron.sweeps import Job, Spec
+from pnneuron.sweeps.engine import seconds, solver_of
 from pnneuron.topology.nucleus import check_size
 
 STRUCTURE = ("np", "nr", "npp", "npr")

@@ -4,9 +4,6 @@ from functools import partial
 
 import pandas as pd
 
-from pnneuron.batch.engine import precision_floor
-from pnneuron.batch.outcomes import GLM_METHOD, effects, glm_section
-from pnneuron.batch.study import Findings, Results
 from pnneuron.model import Network, ilies
 from pnneuron.model.parameters import LEVELS, unit_of
 from pnneuron.plots.report import Section
@@ -14,7 +11,10 @@ from pnneuron.stats.silence import silent, without_silent
 from pnneuron.studies.ilies.figures import LOG_FLOOR_HZ, metric_figure, synchrony_figure
 from pnneuron.studies.ilies.plan import GROUPS, SUFFIXES, VARY
 from pnneuron.studies.ilies.tables import comparison, glm_tables, is_paper_grid, varying_axes
-from pnneuron.sweep import Spec
+from pnneuron.sweeps import Spec
+from pnneuron.sweeps.engine import precision_floor
+from pnneuron.sweeps.outcomes import GLM_METHOD, effects, glm_section
+from pnneuron.sweeps.study import Findings, Results
 
 _LABELS = {
     "np": "pacemaker cells, np",

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from pnneuron.batch import outcomes
 from pnneuron.errors import InputError
 from pnneuron.io.tables import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.studies.ilies.plan import AXES, COLUMNS, OUTCOMES, PAPER_AXES, STRUCTURE, SUFFIXES
+from pnneuron.sweeps import outcomes
 
 
 def varying_axes(results: pd.DataFrame) -> list[str]:

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pnneuron.batch.engine import SOLVER_SETTINGS, seconds, solver_of
 from pnneuron.dynamics.settling import settle
 from pnneuron.errors import check_number, unknown
 from pnneuron.studies.lucas.measure import GSYN_NS, TARGETS, check_stimulus, stimulate, summarize
 from pnneuron.studies.lucas.network import SETTLE_MS, WIRINGS, wired
-from pnneuron.sweep import Job, Spec
+from pnneuron.sweeps import Job, Spec
+from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of
 from pnneuron.topology.nucleus import check_probability
 
 AXES: dict[str, type] = dict.fromkeys(("pp", "gc", "pr", "rp", "rr"), float)

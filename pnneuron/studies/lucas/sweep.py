@@ -6,9 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from pnneuron.batch.engine import precision_floor
-from pnneuron.batch.runner import call_study
-from pnneuron.batch.study import Findings, Results, Study
 from pnneuron.io.text import PathLike
 from pnneuron.model import Network, lucas
 from pnneuron.plots.report import Section
@@ -18,6 +15,9 @@ from pnneuron.studies.lucas import plan
 from pnneuron.studies.lucas.measure import METRICS, RESPONSE_COLUMNS
 from pnneuron.studies.lucas.network import CELLS, REST_MV
 from pnneuron.studies.lucas.sweep_figures import metrics_figure, recovery_figure
+from pnneuron.sweeps.engine import precision_floor
+from pnneuron.sweeps.runner import call_study
+from pnneuron.sweeps.study import Findings, Results, Study
 
 _RHYTHM = [f"{population}_{name}" for name in ("frequency_hz", "cv") for population in CELLS]
 _COLUMNS = ("locked", "locked_cells", "frequency_hz", *_RHYTHM, *RESPONSE_COLUMNS)

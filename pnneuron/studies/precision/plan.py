@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.batch.engine import SOLVER_SETTINGS, seconds, solver_of
 from pnneuron.engines import Solver
 from pnneuron.engines.run import FAST_DT_MS
 from pnneuron.errors import InputError, check_count, check_number, unknown, warn
@@ -15,7 +14,8 @@ from pnneuron.model.variation import vary
 from pnneuron.studies.precision.clock import SilenceError
 from pnneuron.studies.precision.stages import FEWEST_CYCLES, measured, with_noise
 from pnneuron.studies.shifman.cell import shifman_cell
-from pnneuron.sweep import Job, Spec
+from pnneuron.sweeps import Job, Spec
+from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of
 from pnneuron.topology.nucleus import check_size, ilies_graph, is_feasible
 
 STRUCTURE = {"np": 86, "nr": 20, "npp": 7, "npr": 7}

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pnneuron.batch.outcomes import GLM_METHOD, effects, glm_section, glm_table
-from pnneuron.batch.runner import call_study
-from pnneuron.batch.study import Audit, Findings, Results, Study
 from pnneuron.io.text import PathLike
 from pnneuron.plots.report import Section
 from pnneuron.results import StudyResult
 from pnneuron.studies.precision import plan
 from pnneuron.studies.precision.figures import FISH_CV, series_figure
-from pnneuron.sweep import Plan, Spec
+from pnneuron.sweeps import Plan, Spec
+from pnneuron.sweeps.outcomes import GLM_METHOD, effects, glm_section, glm_table
+from pnneuron.sweeps.runner import call_study
+from pnneuron.sweeps.study import Audit, Findings, Results, Study
 
 _METHOD = (
     "The output is the mean of the relays' spike times in each cycle. CVs are geometric means over the networks that "

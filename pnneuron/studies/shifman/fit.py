@@ -23,7 +23,7 @@ from pnneuron.progress import Progress
 from pnneuron.results import StudyResult, Summary
 from pnneuron.studies.shifman.bounds import Bounds, check_reach, read_bounds
 from pnneuron.studies.shifman.recorded_figures import fit_figure, spread_figure
-from pnneuron.sweep.machine import usable_cores
+from pnneuron.sweeps.machine import usable_cores
 
 EVALUATIONS = 160_000
 MAX_PERIOD_MS = 25.0

@@ -10,13 +10,13 @@ import networkx as nx
 import numpy as np
 
 from pnneuron.analysis.phase import SYNC_THRESHOLD, has_synchronized, kuramoto, sync_time
-from pnneuron.batch.engine import SOLVER_SETTINGS, seconds, solver_of
 from pnneuron.engines import simulate
 from pnneuron.errors import check_count, check_number
 from pnneuron.model import shifman
 from pnneuron.stats.predictors import EIGENVALUE_COUNTS
 from pnneuron.studies.williams import network as model
-from pnneuron.sweep import Job, Spec
+from pnneuron.sweeps import Job, Spec
+from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of
 from pnneuron.topology import spectrum
 from pnneuron.topology.rings import KINDS, check_ring
 

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pnneuron.batch.runner import call_study
-from pnneuron.batch.study import Findings, Results, Study
 from pnneuron.io.text import PathLike
 from pnneuron.plots.report import Section
 from pnneuron.results import StudyResult
@@ -17,6 +15,8 @@ from pnneuron.studies.williams import plan
 from pnneuron.studies.williams import sweep_figures as plots
 from pnneuron.studies.williams.effects import effect_table, graph_table, setting_table
 from pnneuron.studies.williams.prediction import Prediction, predict
+from pnneuron.sweeps.runner import call_study
+from pnneuron.sweeps.study import Findings, Results, Study
 
 
 def run_table(results: Results) -> pd.DataFrame:

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pnneuron.batch.function import BOOKKEEPING
-from pnneuron.batch.study import Findings
 from pnneuron.errors import InputError
 from pnneuron.plots.grid import outcome_figure
 from pnneuron.plots.report import Section, digits
 from pnneuron.stats.design import MAX_ORDER
 from pnneuron.stats.glm import ALPHA, fit_glm
 from pnneuron.stats.silence import silent, without_silent
+from pnneuron.sweeps.function import BOOKKEEPING
+from pnneuron.sweeps.study import Findings
 
 GLM_COLUMNS = ["outcome", "term", "beta", "se", "t", "p", "p_adjusted", "odds_ratio", "rank", "note"]
 GLM_METHOD = (

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from pnneuron.errors import InputError, WorkError
-from pnneuron.sweep.plan import Job, JobKey
+from pnneuron.sweeps.plan import Job, JobKey
 
 RECORDS = "records"
 _SYNC_INTERVAL_S = 1.0

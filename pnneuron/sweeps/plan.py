@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pnneuron.errors import InputError, check_count
-from pnneuron.sweep.spec import Spec
+from pnneuron.sweeps.spec import Spec
 
 MAX_JOBS = 5_000_000
 # Spreadsheets show longer numbers as 1.2E+11, and save them to CSV as shown.

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from pnneuron.batch.report import Report, clock, job_warnings, write_report
-from pnneuron.batch.study import Findings, Results, Study
 from pnneuron.engines import prepare
 from pnneuron.errors import InputError, check_count, unknown
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
 from pnneuron.plots.style import check_format
-from pnneuron.sweep import Record, RunOptions, Spec, count_jobs, locked_sweep, run_sweep, sample_jobs
+from pnneuron.sweeps import Record, RunOptions, Spec, count_jobs, locked_sweep, run_sweep, sample_jobs
+from pnneuron.sweeps.report import Report, clock, job_warnings, write_report
+from pnneuron.sweeps.study import Findings, Results, Study
 
 
 def run_study(

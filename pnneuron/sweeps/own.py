@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from pnneuron.batch.function import FileFunction, call, takes_seed
-from pnneuron.batch.outcomes import general_findings, numeric_outcomes
-from pnneuron.batch.runner import call_study
-from pnneuron.batch.source import digests
-from pnneuron.batch.study import Findings, Results, Study
 from pnneuron.errors import InputError, warn
 from pnneuron.io.text import PathLike
-from pnneuron.sweep import Spec, inferred_types, resolve_spec
+from pnneuron.sweeps import Spec, inferred_types, resolve_spec
+from pnneuron.sweeps.function import FileFunction, call, takes_seed
+from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes
+from pnneuron.sweeps.runner import call_study
+from pnneuron.sweeps.source import digests
+from pnneuron.sweeps.study import Findings, Results, Study
 
 
 def own_study(function: Callable[..., Any], document: Mapping[str, Any]) -> Study:

@@ -13,11 +13,11 @@ from typing import Any
 
 from pnneuron.errors import InputError, WorkError, check_count, check_number
 from pnneuron.extras import require
-from pnneuron.sweep.machine import keep_neuron_out_of_mpi, under_mpi_launcher, usable_cores
-from pnneuron.sweep.packing import own_paths, pickled
-from pnneuron.sweep.plan import Job, Plan
-from pnneuron.sweep.records import Record
-from pnneuron.sweep.worker import Task, run_batch, stop_children
+from pnneuron.sweeps.machine import keep_neuron_out_of_mpi, under_mpi_launcher, usable_cores
+from pnneuron.sweeps.packing import own_paths, pickled
+from pnneuron.sweeps.plan import Job, Plan
+from pnneuron.sweeps.records import Record
+from pnneuron.sweeps.worker import Task, run_batch, stop_children
 
 MAX_WORKERS = 1024
 _MAX_TIMEOUT_S = 2e6  # What poll() can wait: 23 days.

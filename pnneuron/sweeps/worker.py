@@ -24,9 +24,9 @@ from pnneuron import progress
 from pnneuron._version import __version__
 from pnneuron.encoding import json_default
 from pnneuron.errors import ModelWarning, WorkError
-from pnneuron.sweep.machine import installed_versions
-from pnneuron.sweep.plan import Job
-from pnneuron.sweep.records import Record
+from pnneuron.sweeps.machine import installed_versions
+from pnneuron.sweeps.plan import Job
+from pnneuron.sweeps.records import Record
 
 # A cluster outlives the sweep and may never hear that it ended, so idle children leave by themselves.
 _IDLE_S = 20.0

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from pnneuron.batch.function import BOOKKEEPING
-from pnneuron.batch.outcomes import general_findings, numeric_outcomes
-from pnneuron.batch.report import Report, write_report
-from pnneuron.batch.study import Audit, Findings, Results
 from pnneuron.errors import InputError, warn
 from pnneuron.io.columns import MISSING, NUMBER, Table, column_key
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.tables import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.stats.design import Predictors
-from pnneuron.sweep import Manifest, grid_records, read_manifest
+from pnneuron.sweeps import Manifest, grid_records, read_manifest
+from pnneuron.sweeps.function import BOOKKEEPING
+from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes
+from pnneuron.sweeps.report import Report, write_report
+from pnneuron.sweeps.study import Audit, Findings, Results
 
 # Among words, "none" is a control and "Na" an ion.
 _NO_WORD = {"", "NA", "N/A", "#N/A", "NaN", "nan"}

@@ -11,8 +11,8 @@ from types import ModuleType
 from typing import Any
 
 from pnneuron.errors import InputError, unknown
-from pnneuron.sweep import Job
-from pnneuron.sweep.machine import is_installed
+from pnneuron.sweeps import Job
+from pnneuron.sweeps.machine import is_installed
 
 BOOKKEEPING = ("replicate", "seed", "status", "reason")
 _MODULE = "pnneuron_job_file"

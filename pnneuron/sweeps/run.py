@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from pnneuron.progress import Progress
-from pnneuron.sweep.executors import RunOptions, dispatch, open_pool
-from pnneuron.sweep.folder import claim, writer_name
-from pnneuron.sweep.manifest import Manifest, manifest_of, source_versions
-from pnneuron.sweep.plan import Job, Plan, count_jobs, list_jobs, share_of
-from pnneuron.sweep.records import Record, RecordWriter, read_records, wall_seconds
+from pnneuron.sweeps.executors import RunOptions, dispatch, open_pool
+from pnneuron.sweeps.folder import claim, writer_name
+from pnneuron.sweeps.manifest import Manifest, manifest_of, source_versions
+from pnneuron.sweeps.plan import Job, Plan, count_jobs, list_jobs, share_of
+from pnneuron.sweeps.records import Record, RecordWriter, read_records, wall_seconds
 
 
 class Terminated(KeyboardInterrupt):

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pnneuron.errors import InputError, WorkError
-from pnneuron.sweep.manifest import (
+from pnneuron.sweeps.manifest import (
     DRAFT,
     MANIFEST,
     Manifest,
@@ -20,7 +20,7 @@ from pnneuron.sweep.manifest import (
     read_manifest,
     write_manifest,
 )
-from pnneuron.sweep.records import read_records
+from pnneuron.sweeps.records import read_records
 
 _LOCKS = ".locks"
 # What a run killed before its manifest, or a file browser, leaves in an otherwise empty folder.

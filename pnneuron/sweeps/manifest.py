@@ -11,8 +11,8 @@ from typing import Any
 
 from pnneuron._version import __version__
 from pnneuron.errors import InputError
-from pnneuron.sweep.plan import Count, Job, Plan
-from pnneuron.sweep.spec import Spec
+from pnneuron.sweeps.plan import Count, Job, Plan
+from pnneuron.sweeps.spec import Spec
 
 FORMAT = "pnneuron-sweep"
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from pnneuron.errors import InputError
-from pnneuron.sweep.machine import is_installed
+from pnneuron.sweeps.machine import is_installed
 
 
 def pickled(*functions: object) -> bytes:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pnneuron.sweep.folder import running_writers
-from pnneuron.sweep.manifest import Manifest, read_manifest
-from pnneuron.sweep.plan import Job
-from pnneuron.sweep.records import Record, Stint, read_records, wall_seconds
+from pnneuron.sweeps.folder import running_writers
+from pnneuron.sweeps.manifest import Manifest, read_manifest
+from pnneuron.sweeps.plan import Job
+from pnneuron.sweeps.records import Record, Stint, read_records, wall_seconds
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pnneuron.batch.engine import solver_of, with_solver
-from pnneuron.batch.identity import model_identity
 from pnneuron.engines import prepare
 from pnneuron.errors import unknown
-from pnneuron.sweep import Job, Plan, Record, Spec, resolve_spec
-from pnneuron.sweep.machine import installed_versions
+from pnneuron.sweeps import Job, Plan, Record, Spec, resolve_spec
+from pnneuron.sweeps.engine import solver_of, with_solver
+from pnneuron.sweeps.identity import model_identity
+from pnneuron.sweeps.machine import installed_versions
 
 if TYPE_CHECKING:
     import pandas as pd

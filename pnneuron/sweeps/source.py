@@ -18,9 +18,9 @@ from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-from pnneuron.batch.function import is_own
 from pnneuron.errors import InputError
 from pnneuron.model import nmodl
+from pnneuron.sweeps.function import is_own
 
 
 def digests(function: Callable[..., Any], values: Any = ()) -> dict[str, str]:

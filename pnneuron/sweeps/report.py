@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.batch.study import Audit, Findings, Results
 from pnneuron.errors import warn, warnings_so_far
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.tables import read_table
 from pnneuron.plots.report import Section, render_report
-from pnneuron.sweep import Record
+from pnneuron.sweeps import Record
+from pnneuron.sweeps.study import Audit, Findings, Results
 
 _LISTED = 20
 

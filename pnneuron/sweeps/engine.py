@@ -12,7 +12,7 @@ from pnneuron.engines import Solver, simulate
 from pnneuron.engines.run import NEURON_SEGMENT_UM
 from pnneuron.errors import InputError, WorkError, collected_warnings
 from pnneuron.model import Network
-from pnneuron.sweep import Spec
+from pnneuron.sweeps import Spec
 
 SOLVER_SETTINGS: dict[str, type] = {"engine": str, "segment_length": float, "dt": float, "atol": float}
 _SETTLING_CYCLES = 30
