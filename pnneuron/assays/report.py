@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from pnneuron.assays.catalogue import ASSAYS
 from pnneuron.errors import warnings_so_far
-from pnneuron.plots.report import Section, render_report
-from pnneuron.plots.style import BLUE, GREY, panels, styled
-from pnneuron.results import Summary
+from pnneuron.reports.report import Section, render_report
+from pnneuron.reports.results import Summary
+from pnneuron.reports.style import BLUE, GREY, panels, styled
 
 AGREES, DIFFERS, NOT_APPLICABLE = "agrees", "differs", "does not apply"
 

@@ -17,7 +17,7 @@ from pnneuron.errors import InputError, unknown
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Network
 from pnneuron.progress import Progress
-from pnneuron.results import StudyResult, listing_warnings
+from pnneuron.reports.results import StudyResult, listing_warnings
 from pnneuron.studies.lucas.run import advice
 
 

@@ -30,7 +30,7 @@ def _simulate(args: Namespace) -> Summary:
         from pnneuron.studies.shifman.simulate import run_cell
 
         return run_cell(network, solver).save(folder)
-    from pnneuron.results import run_network
+    from pnneuron.studies.simulate import run_network
 
     result = run_network(network, solver, args.seed)
     result.summary.update(args.taken)

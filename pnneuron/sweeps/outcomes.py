@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.errors import InputError
-from pnneuron.plots.grid import outcome_figure
-from pnneuron.plots.report import Section, digits
+from pnneuron.reports.grid import outcome_figure
+from pnneuron.reports.report import Section, digits
 from pnneuron.stats.design import MAX_ORDER
 from pnneuron.stats.glm import ALPHA, fit_glm
 from pnneuron.stats.silence import silent, without_silent

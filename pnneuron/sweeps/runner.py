@@ -11,7 +11,7 @@ from pnneuron.engines import prepare
 from pnneuron.errors import InputError, check_count, unknown
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
-from pnneuron.plots.style import check_format
+from pnneuron.reports.style import check_format
 from pnneuron.sweeps import Record, RunOptions, Spec, count_jobs, locked_sweep, run_sweep, sample_jobs
 from pnneuron.sweeps.report import Report, clock, job_warnings, write_report
 from pnneuron.sweeps.study import Findings, Results, Study

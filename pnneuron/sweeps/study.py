@@ -17,7 +17,7 @@ from pnneuron.sweeps.machine import installed_versions
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pnneuron.plots.report import Section
+    from pnneuron.reports.report import Section
 
 Settings = Mapping[str, Any]
 Parameters = Mapping[str, Any]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.plots.grid import label_counts, label_levels, share_bars
-from pnneuron.plots.style import BLUE, COLORMAP, GREY, PALETTE, panels, styled
+from pnneuron.reports.grid import label_counts, label_levels, share_bars
+from pnneuron.reports.style import BLUE, COLORMAP, GREY, PALETTE, panels, styled
 
 # An IQR can be 0, which a logarithmic axis cannot show.
 LOG_FLOOR_HZ = 1e-3

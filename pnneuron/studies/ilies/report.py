@@ -6,7 +6,7 @@ import pandas as pd
 
 from pnneuron.model import Network, ilies
 from pnneuron.model.parameters import LEVELS, unit_of
-from pnneuron.plots.report import Section
+from pnneuron.reports.report import Section
 from pnneuron.stats.silence import silent, without_silent
 from pnneuron.studies.ilies.figures import LOG_FLOOR_HZ, metric_figure, synchrony_figure
 from pnneuron.studies.ilies.plan import GROUPS, SUFFIXES, VARY

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from pnneuron.analysis.chirp import RECOVERED_PHASE
 from pnneuron.dynamics.settling import Trial
 from pnneuron.model import Result, Synapse
-from pnneuron.plots.activity import frequency_lines
-from pnneuron.plots.style import BLUE, GREEN, GREY, VERMILION, legend_above, panels, styled
+from pnneuron.reports.activity import frequency_lines
+from pnneuron.reports.style import BLUE, GREEN, GREY, VERMILION, legend_above, panels, styled
 
 POPULATIONS = {"pacemaker": BLUE, "relay": VERMILION}
 _COLORS = POPULATIONS | {"stimulated relay": GREEN}

@@ -12,7 +12,7 @@ from pnneuron.dynamics.settling import MEAN_WINDOW_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_count, collected_warnings
 from pnneuron.model import Network
-from pnneuron.results import StudyResult, Summary, listing_warnings
+from pnneuron.reports.results import StudyResult, Summary, listing_warnings
 from pnneuron.stats.anova import rank_anova
 from pnneuron.studies.lucas import figures as plots
 from pnneuron.studies.lucas.measure import GSYN_NS, METRICS, TARGETS, check_stimulus, stimulate, summarize

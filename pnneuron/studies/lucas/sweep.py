@@ -8,8 +8,8 @@ import pandas as pd
 
 from pnneuron.io.text import PathLike
 from pnneuron.model import Network, lucas
-from pnneuron.plots.report import Section
-from pnneuron.results import StudyResult
+from pnneuron.reports.report import Section
+from pnneuron.reports.results import StudyResult
 from pnneuron.stats.silence import without_silent
 from pnneuron.studies.lucas import plan
 from pnneuron.studies.lucas.measure import METRICS, RESPONSE_COLUMNS

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.plots.grid import label_counts, wilson
-from pnneuron.plots.style import GREY, legend_above, panels, styled
+from pnneuron.reports.grid import label_counts, wilson
+from pnneuron.reports.style import GREY, legend_above, panels, styled
 from pnneuron.studies.lucas.figures import POPULATIONS
 
 _METRICS = {

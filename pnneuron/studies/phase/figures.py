@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pnneuron.plots.style import BLUE, GREY, VERMILION, axes_or_new, colors, legend_above, literal, panels, styled
+from pnneuron.reports.style import BLUE, GREY, VERMILION, axes_or_new, colors, legend_above, literal, panels, styled
 
 if TYPE_CHECKING:
     from pnneuron.studies.phase.pairs import Interaction

@@ -11,7 +11,7 @@ from pnneuron.errors import InputError
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.stimuli import Noise
-from pnneuron.results import StudyResult, listing_warnings
+from pnneuron.reports.results import StudyResult, listing_warnings
 from pnneuron.studies.phase import figures
 from pnneuron.studies.phase.pairs import COLUMNS, Interaction
 from pnneuron.studies.phase.response import PhaseResponse, phase_response

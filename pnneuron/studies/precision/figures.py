@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from pnneuron.analysis.precision import Precision
-from pnneuron.plots.style import BLUE, GREY, colors, literal, panels, styled
+from pnneuron.reports.style import BLUE, GREY, colors, literal, panels, styled
 
 # The lowest period CV measured in the fish: Moortgat et al. (1998), as cited by Lucas et al. (2019).
 FISH_CV = 2e-4

@@ -18,7 +18,7 @@ from pnneuron.io.recording_formats import from_array, from_file
 from pnneuron.io.recordings import Recording, each_sweep, read_recording
 from pnneuron.io.text import PathLike
 from pnneuron.progress import Progress
-from pnneuron.results import StudyResult, Summary, listing_warnings
+from pnneuron.reports.results import StudyResult, Summary, listing_warnings
 from pnneuron.studies.precision.events import read_events
 from pnneuron.studies.precision.figures import clock_figure
 

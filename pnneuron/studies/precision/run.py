@@ -10,7 +10,7 @@ from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Network
 from pnneuron.model.stimuli import Noise
-from pnneuron.results import StudyResult, listing_warnings, spike_table
+from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
 from pnneuron.studies.precision.figures import run_figure
 from pnneuron.studies.precision.stages import FEWEST_CYCLES, Measured, measured, settling_time, with_noise
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.io.text import PathLike
-from pnneuron.plots.report import Section
-from pnneuron.results import StudyResult
+from pnneuron.reports.report import Section
+from pnneuron.reports.results import StudyResult
 from pnneuron.studies.precision import plan
 from pnneuron.studies.precision.figures import FISH_CV, series_figure
 from pnneuron.sweeps import Plan, Spec

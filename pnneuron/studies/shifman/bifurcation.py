@@ -8,7 +8,7 @@ from pnneuron.dynamics.names import unit
 from pnneuron.dynamics.rhythm import tightened
 from pnneuron.engines import Solver
 from pnneuron.model import Cell
-from pnneuron.results import StudyResult
+from pnneuron.reports.results import StudyResult
 from pnneuron.studies.shifman.figures import bifurcation_figure
 
 _TEMPERATURE = 27.0

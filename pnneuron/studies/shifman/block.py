@@ -15,7 +15,7 @@ from pnneuron.engines import Solver
 from pnneuron.errors import InputError, warn
 from pnneuron.model import Cell
 from pnneuron.progress import Progress
-from pnneuron.results import StudyResult, Summary, listing_warnings
+from pnneuron.reports.results import StudyResult, Summary, listing_warnings
 from pnneuron.studies.shifman.figures import block_figure
 
 # The changes that Smith and Zakon (2000) measured under each blocker, as Shifman et al. use them.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pnneuron.dynamics.bifurcation import Diagram
-from pnneuron.plots.style import BLUE, COLORMAP, GREEN, GREY, ORANGE, VERMILION, legend_above, panels, styled
+from pnneuron.reports.style import BLUE, COLORMAP, GREEN, GREY, ORANGE, VERMILION, legend_above, panels, styled
 
 _TIME, _POTENTIAL = "time (ms)", "potential (mV)"
 _FEATURES = {

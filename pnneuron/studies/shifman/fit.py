@@ -18,9 +18,9 @@ from pnneuron.io.output import OutputFolder
 from pnneuron.io.recordings import Recording
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, shifman
-from pnneuron.plots.style import on_screen
 from pnneuron.progress import Progress
-from pnneuron.results import StudyResult, Summary
+from pnneuron.reports.results import StudyResult, Summary
+from pnneuron.reports.style import on_screen
 from pnneuron.studies.shifman.bounds import Bounds, check_reach, read_bounds
 from pnneuron.studies.shifman.recorded_figures import fit_figure, spread_figure
 from pnneuron.sweeps.machine import usable_cores

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.plots.style import GREEN, GREY, ORANGE, VERMILION, legend_above, panels, styled
+from pnneuron.reports.style import GREEN, GREY, ORANGE, VERMILION, legend_above, panels, styled
 
 
 @styled

@@ -14,7 +14,7 @@ from pnneuron.engines import Solver, simulate
 from pnneuron.errors import check_number, warn
 from pnneuron.model import Network
 from pnneuron.model.parameters import parameter_names, with_parameters
-from pnneuron.results import StudyResult, Summary, spike_table
+from pnneuron.reports.results import StudyResult, Summary, spike_table
 from pnneuron.studies.shifman import figures as plots
 
 _STEP_MS = 0.005

@@ -14,7 +14,7 @@ from pnneuron.io import series
 from pnneuron.io.recording_formats import from_file
 from pnneuron.io.recordings import each_sweep
 from pnneuron.io.text import PathLike
-from pnneuron.results import StudyResult, listing_warnings
+from pnneuron.reports.results import StudyResult, listing_warnings
 from pnneuron.studies.shifman.recorded_figures import washout_figure
 
 _UNREAD = Dominant(np.nan, np.nan, False, False)

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pnneuron.model import Result
-from pnneuron.plots.activity import plot_raster, plot_traces
-from pnneuron.plots.style import GREY, VERMILION, panels, styled
+from pnneuron.reports.activity import plot_raster, plot_traces
+from pnneuron.reports.style import GREY, VERMILION, panels, styled
 
 
 @styled

@@ -11,7 +11,7 @@ from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Network, Result
-from pnneuron.results import StudyResult, listing_warnings, spike_table
+from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
 from pnneuron.studies.williams.figures import run_figure
 from pnneuron.topology.spectrum import laplacian_spectrum
 

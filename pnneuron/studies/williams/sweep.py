@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.io.text import PathLike
-from pnneuron.plots.report import Section
-from pnneuron.results import StudyResult
+from pnneuron.reports.report import Section
+from pnneuron.reports.results import StudyResult
 from pnneuron.studies.shifman.cell import shifman_cell
 from pnneuron.studies.williams import plan
 from pnneuron.studies.williams import sweep_figures as plots

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pnneuron.analysis.alignment import padded
-from pnneuron.plots.style import BLUE, COLORMAP, colors, panels, styled
+from pnneuron.reports.style import BLUE, COLORMAP, colors, panels, styled
 
 _RANDOMNESS, _TIME, _ORDER = "randomness q", "time to synchronize (ms)", "Kuramoto r"
 _MAX_COURSES = 100

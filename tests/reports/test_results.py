@@ -8,8 +8,8 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.errors import collected_warnings, warn
-from pnneuron.plots.style import panels
-from pnneuron.results import StudyResult
+from pnneuron.reports.results import StudyResult
+from pnneuron.reports.style import panels
 
 
 def draw():

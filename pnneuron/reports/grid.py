@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
-from pnneuron.plots.style import BLUE, GREY, literal, panels, styled
+from pnneuron.reports.style import BLUE, GREY, literal, panels, styled
 
 _MAX_TICKS, _MAX_LEVELS, _MAX_DOTS, _COLUMNS = 11, 30, 2000, 4
 _Z = 1.96

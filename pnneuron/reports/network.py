@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, unknown
 from pnneuron.model import Network
-from pnneuron.plots.style import GREY, axes_or_new, colors, legend_above, literal, styled
+from pnneuron.reports.style import GREY, axes_or_new, colors, legend_above, literal, styled
 
 _LAYOUTS = ("circle", "spring")
 _MAX_NUMBERED, _MAX_ARROWS, _MAX_JUNCTIONS = 40, 500, 50_000

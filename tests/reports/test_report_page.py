@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pnneuron.plots.grid import means
-from pnneuron.plots.report import Section, render_report
-from pnneuron.plots.style import panels
+from pnneuron.reports.grid import means
+from pnneuron.reports.report import Section, render_report
+from pnneuron.reports.style import panels
 
 # Clicks each label as a reader would, and notes what is then on the page.
 READER = """<script>

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count
 from pnneuron.model import Probe, Result
-from pnneuron.plots.style import PALETTE, axes_or_new, colors, legend_above, literal, panels, styled
+from pnneuron.reports.style import PALETTE, axes_or_new, colors, legend_above, literal, panels, styled
 
 _WINDOW_MS = 20
 _AXES = {

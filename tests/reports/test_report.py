@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.plots.activity import run_figures
-from pnneuron.plots.report import Section, render_report
-from pnneuron.plots.style import rendered
+from pnneuron.reports.activity import run_figures
+from pnneuron.reports.report import Section, render_report
+from pnneuron.reports.style import rendered
 
 
 def test_users_text_stays_text_and_the_report_is_self_contained():

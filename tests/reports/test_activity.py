@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pnneuron as pn
-from pnneuron.plots.style import styled
+from pnneuron.reports.style import styled
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,1 @@
+"""Figures, `StudyResult` and the HTML report."""
