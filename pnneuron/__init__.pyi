@@ -10,7 +10,6 @@ from .analysis.parameters import parameter_table as parameter_table
 from .analysis.phase import kuramoto as kuramoto
 from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision
-from .assays.run import assay as assay
 from .dynamics.bifurcation import bifurcation as bifurcation
 from .dynamics.settling import settle as settle
 from .engines import simulate as simulate
@@ -61,6 +60,7 @@ from .reports.results import StudyResult as StudyResult
 from .reports.style import use_style as use_style
 from .stats.anova import rank_anova as rank_anova
 from .stats.glm import fit_glm as fit_glm
+from .studies.assays.run import assay as assay
 from .studies.export import export_hoc as export_hoc
 from .studies.ilies.grid import run_grid as run_grid
 from .studies.ilies.network import ilies_network as ilies_network

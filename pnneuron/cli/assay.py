@@ -21,7 +21,7 @@ def add_commands(commands: Commands) -> None:
 
 def _assay(args: Namespace) -> Summary:
     folder, solver, network = options.folder(args), options.solver(args), models.network(args)
-    from pnneuron.assays.run import assay
+    from pnneuron.studies.assays.run import assay
 
     only = None if args.only is None else [name.strip() for name in args.only.split(",")]
     result = assay(network, solver, only=only, progress=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pnneuron.engines.fast.mesh import NF_PER_UM2, US_PER_UM2, cable
+from pnneuron.engines.mesh import NF_PER_UM2, US_PER_UM2, cable
 from pnneuron.model import CurrentClamp, Gate, Junction, Network, Probe, Site
 
 _SWING_MV = 50.0

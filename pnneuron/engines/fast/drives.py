@@ -8,7 +8,7 @@ from pnneuron.engines.fast import LANES
 from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, Synapses, numbers
 from pnneuron.engines.fast.coupling import Edges, Halves
 from pnneuron.engines.fast.layout import Layout
-from pnneuron.engines.fast.mesh import US_PER_UM2
+from pnneuron.engines.mesh import US_PER_UM2
 from pnneuron.model import Network, Site, VoltageClamp, Waveform
 from pnneuron.model.targets import Scheduled
 from pnneuron.model.waveform import centroid

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnneuron.engines.fast import GROUP, LANES, mesh
+from pnneuron.engines import mesh
+from pnneuron.engines.fast import GROUP, LANES
 from pnneuron.engines.run import check_segments
 from pnneuron.model import Cell, Gate, Network, Site, VoltageClamp
 from pnneuron.model.channels import slowest

@@ -7,9 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from pnneuron.assays.catalogue import ASSAYS, Assay
-from pnneuron.assays.preparation import Finding, NotApplicable, Preparation
-from pnneuron.assays.report import AGREES, DIFFERS, NOT_APPLICABLE, assay_figure, report
 from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.settling import settle
 from pnneuron.engines import Solver
@@ -18,6 +15,9 @@ from pnneuron.io.models import to_bytes
 from pnneuron.model import Network
 from pnneuron.progress import Progress
 from pnneuron.reports.results import StudyResult, listing_warnings
+from pnneuron.studies.assays.catalogue import ASSAYS, Assay
+from pnneuron.studies.assays.preparation import Finding, NotApplicable, Preparation
+from pnneuron.studies.assays.report import AGREES, DIFFERS, NOT_APPLICABLE, assay_figure, report
 from pnneuron.studies.lucas.run import advice
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.assays import run
-from pnneuron.assays.catalogue import ASSAYS
 from pnneuron.engines import Solver
+from pnneuron.studies.assays import run
+from pnneuron.studies.assays.catalogue import ASSAYS
 
 ILIES = {"v_init": -60, "duration": 30}
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pnneuron.analysis.chirp import RECOVERED_PHASE
-from pnneuron.assays.preparation import SAME_FREQUENCY, Finding, NotApplicable, Preparation, evenly
 from pnneuron.engines import simulate
 from pnneuron.errors import InputError
 from pnneuron.model import CurrentClamp, Network, Schedule, VoltageClamp, Waveform
+from pnneuron.studies.assays.preparation import SAME_FREQUENCY, Finding, NotApplicable, Preparation, evenly
 from pnneuron.studies.lucas.measure import GSYN_NS
 from pnneuron.studies.precision.run import run_precision
 

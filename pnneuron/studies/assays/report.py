@@ -7,11 +7,11 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.assays.catalogue import ASSAYS
 from pnneuron.errors import warnings_so_far
 from pnneuron.reports.report import Section, render_report
 from pnneuron.reports.results import Summary
 from pnneuron.reports.style import BLUE, GREY, panels, styled
+from pnneuron.studies.assays.catalogue import ASSAYS
 
 AGREES, DIFFERS, NOT_APPLICABLE = "agrees", "differs", "does not apply"
 

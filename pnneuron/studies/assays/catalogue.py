@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from pnneuron.assays import bath, electrodes
-from pnneuron.assays.preparation import Finding, Preparation
+from pnneuron.studies.assays import bath, electrodes
+from pnneuron.studies.assays.preparation import Finding, Preparation
 
 _MOORTGAT = "Moortgat, Bullock and Sejnowski (2000), J Neurophysiol 83"
 _SMITH = "Smith and Zakon (2000), J Neurobiol"

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pnneuron.assays.preparation import Finding, NotApplicable, Observation, Preparation
 from pnneuron.dynamics.names import warms
 from pnneuron.model import Network
+from pnneuron.studies.assays.preparation import Finding, NotApplicable, Observation, Preparation
 
 COOL, USUAL, WARM = 18.0, 27.0, 32.0
 MALE_HZ, FEMALE_HZ = 880.0, 740.0
