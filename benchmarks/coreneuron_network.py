@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import pnneuron as pn
-from pnneuron.engines.neuron.shipped import mechanism_sources
+from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
 
 def coreneuron_run(network: pn.Network, dt: float, segment_length: float = 1.0) -> tuple[float, np.ndarray]:

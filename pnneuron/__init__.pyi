@@ -13,11 +13,11 @@ from .analysis.precision import precision as precision
 from .dynamics.bifurcation import bifurcation as bifurcation
 from .dynamics.settling import settle as settle
 from .engines import simulate as simulate
-from .engines.neuron.build import build as build
-from .engines.neuron.build import connect as connect
-from .engines.neuron.conversion import channel_from_mod as channel_from_mod
-from .engines.neuron.loading import load_mechanisms as load_mechanisms
-from .engines.neuron.shipped import mechanism_sources as mechanism_sources
+from .engines.neuron.compiling.loading import load_mechanisms as load_mechanisms
+from .engines.neuron.compiling.shipped import mechanism_sources as mechanism_sources
+from .engines.neuron.live.build import build as build
+from .engines.neuron.live.build import connect as connect
+from .engines.neuron.nmodl.conversion import channel_from_mod as channel_from_mod
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
 from .errors import WorkError as WorkError

@@ -67,7 +67,7 @@ def _in_words(value: float, unit: str, lowest: float, highest: float, **paper: A
 
 
 def _mechanisms(args: Namespace) -> Summary:
-    from pnneuron.engines.neuron.shipped import mechanism_sources
+    from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
     folder, files = options.folder(args), mechanism_sources(coreneuron=args.coreneuron)
     return {"folder": args.out, "files": [folder.write_text(name, text).name for name, text in files.items()]}

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pnneuron.engines import Solver, checks
-from pnneuron.engines.neuron.export import export_files
+from pnneuron.engines.neuron.hoc.export import export_files
 from pnneuron.errors import InputError, warn
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike

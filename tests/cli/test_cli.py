@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from pnneuron.cli import build_parser, main
-from pnneuron.engines.neuron.shipped import mechanism_sources
+from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
 
 def parsers(parser):

@@ -16,7 +16,7 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from pnneuron import errors, progress
-from pnneuron.engines.neuron.session import TURN, is_occupied
+from pnneuron.engines.neuron.live.session import TURN, is_occupied
 from pnneuron.errors import WorkError
 
 T = TypeVar("T")

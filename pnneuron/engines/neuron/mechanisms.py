@@ -5,8 +5,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from pnneuron.engines.neuron import gated
-from pnneuron.engines.neuron.ions import check_schedules
-from pnneuron.engines.neuron.shipped import ion_form, mechanism_sources
+from pnneuron.engines.neuron.compiling.shipped import ion_form, mechanism_sources
+from pnneuron.engines.neuron.nmodl.ions import check_schedules
 from pnneuron.model import Cell, Channel, Gate, HHGate, Junction, Network, SigmoidGate, Synapse
 from pnneuron.model.channels import warming
 from pnneuron.model.connections import JUNCTION_KINDS

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from pnneuron.engines.neuron import toolchain
-from pnneuron.engines.neuron.compiler import scratch_folder
-from pnneuron.engines.neuron.shipped import mechanism_sources
+from pnneuron.engines.neuron.compiling import toolchain
+from pnneuron.engines.neuron.compiling.compiler import scratch_folder
+from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
 
 @pytest.fixture(scope="session")

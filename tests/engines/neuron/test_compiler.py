@@ -11,15 +11,15 @@ import pytest
 
 import pnneuron as pn
 from pnneuron import cache
-from pnneuron.engines.neuron import compiler, toolchain
-from pnneuron.engines.neuron.shipped import RELEASED
+from pnneuron.engines.neuron.compiling import compiler, toolchain
+from pnneuron.engines.neuron.compiling.shipped import RELEASED
 from pnneuron.model.nmodl import fingerprint
 from pnneuron.paths import sources
 
 LEAK = (sources("mod") / "pn_leak.mod").read_text()
 LOAD = f"""
 from neuron import h
-from pnneuron.engines.neuron.loading import load_sources
+from pnneuron.engines.neuron.compiling.loading import load_sources
 load_sources(h, {{"pn_leak": {LEAK!r}}})
 print(h.Section().insert("pn_leak")(0.5).pn_leak.e)
 """

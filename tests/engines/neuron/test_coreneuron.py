@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 import pnneuron as pn
-from pnneuron.engines.neuron.compiler import scratch_folder
-from pnneuron.engines.neuron.shipped import mechanism_sources
+from pnneuron.engines.neuron.compiling.compiler import scratch_folder
+from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
 RUN = """
 import numpy as np

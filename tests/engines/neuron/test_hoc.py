@@ -8,8 +8,8 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.engines import Solver
-from pnneuron.engines.neuron.compiler import scratch_folder
-from pnneuron.engines.neuron.export import export_files
+from pnneuron.engines.neuron.compiling.compiler import scratch_folder
+from pnneuron.engines.neuron.hoc.export import export_files
 from pnneuron.model import ilies, lucas
 from pnneuron.paths import sources
 

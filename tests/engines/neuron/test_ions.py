@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pnneuron as pn
-from pnneuron.engines.neuron.shipped import mechanism_sources
+from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
 FORMS = {
     "hh": {"pn_hh_na": "pn_hh_ina", "pn_hh_k": "pn_hh_ik"},

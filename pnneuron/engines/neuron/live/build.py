@@ -4,16 +4,17 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from pnneuron.engines.neuron import doubts, own_source, stepping
-from pnneuron.engines.neuron.cells import GENERATED, LiveCell, point
-from pnneuron.engines.neuron.junctions import connect
-from pnneuron.engines.neuron.loading import available, load_mechanisms
+from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
+from pnneuron.engines.neuron.live import doubts, stepping
+from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell, point
+from pnneuron.engines.neuron.live.junctions import connect
+from pnneuron.engines.neuron.live.playing import Player
+from pnneuron.engines.neuron.live.session import TURN, Handler, refusals
+from pnneuron.engines.neuron.live.synapses import Trains
+from pnneuron.engines.neuron.live.transfers import Transfers
 from pnneuron.engines.neuron.mechanisms import Mechanism, alpha_parameters, network_mechanisms
-from pnneuron.engines.neuron.own import Keeper
-from pnneuron.engines.neuron.playing import Player
-from pnneuron.engines.neuron.session import TURN, Handler, refusals
-from pnneuron.engines.neuron.synapses import Trains
-from pnneuron.engines.neuron.transfers import Transfers
+from pnneuron.engines.neuron.nmodl import own_source
+from pnneuron.engines.neuron.nmodl.own import Keeper
 from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver, check_segments
 from pnneuron.errors import InputError, check_count, check_number
 from pnneuron.model import Network, Probe, Result, Site

@@ -9,9 +9,9 @@ import sys
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from pnneuron.engines.neuron.junctions import halves_of
-from pnneuron.engines.neuron.loading import load_mechanisms, require
-from pnneuron.engines.neuron.session import Handler, refuse_local_steps, weakly
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms, require
+from pnneuron.engines.neuron.live.junctions import halves_of
+from pnneuron.engines.neuron.live.session import Handler, refuse_local_steps, weakly
 from pnneuron.errors import InputError
 from pnneuron.model import Network, Site
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnneuron.engines.neuron.apart import alone
-from pnneuron.engines.neuron.bench import Bench, bench
+from pnneuron.engines.neuron.nmodl.bench import Bench, bench
 from pnneuron.errors import InputError, check_number, unknown, warn
 from pnneuron.model import Channel, Network, TableGate, nmodl
 from pnneuron.model.channels import MAX_POWER

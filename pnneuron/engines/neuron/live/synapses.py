@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pnneuron.engines.neuron.cells import point
-from pnneuron.engines.neuron.loading import load_mechanisms
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
+from pnneuron.engines.neuron.live.cells import point
+from pnneuron.engines.neuron.live.session import Handler
 from pnneuron.engines.neuron.mechanisms import alpha_parameters
-from pnneuron.engines.neuron.session import Handler
 from pnneuron.model import Site, Synapse
 
 # After this many time constants a conductance is a 1e-19th of its peak, and pn_alpha's is 0.

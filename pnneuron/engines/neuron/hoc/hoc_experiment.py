@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pnneuron.engines.neuron import stimuli
-from pnneuron.engines.neuron.hoc_model import HocModel, assignments, on
-from pnneuron.engines.neuron.hoc_own import HocOwn
+from pnneuron.engines.neuron.hoc.hoc_model import HocModel, assignments, on
+from pnneuron.engines.neuron.hoc.hoc_own import HocOwn
+from pnneuron.engines.neuron.live.synapses import trains
 from pnneuron.engines.neuron.mechanisms import alpha_parameters
 from pnneuron.engines.neuron.stimuli import Drive, Target
-from pnneuron.engines.neuron.synapses import trains
 from pnneuron.errors import InputError
 from pnneuron.model import Site, noise
 from pnneuron.model.probes import Reading

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pnneuron.engines import checks
-from pnneuron.engines.neuron.loading import load_mechanisms
-from pnneuron.engines.neuron.sampling import Sampler
-from pnneuron.engines.neuron.session import TURN, configured, refusals
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
+from pnneuron.engines.neuron.live.sampling import Sampler
+from pnneuron.engines.neuron.live.session import TURN, configured, refusals
 from pnneuron.engines.neuron.stimuli import Change, aligned
 from pnneuron.engines.run import Run, Solver
 from pnneuron.engines.signals import Tap
@@ -18,7 +18,7 @@ from pnneuron.model import Result
 from pnneuron.progress import Progress
 
 if TYPE_CHECKING:
-    from pnneuron.engines.neuron.build import LiveNetwork
+    from pnneuron.engines.neuron.live.build import LiveNetwork
 
 _MAX_IDLE_STEPS = 10_000
 

@@ -9,7 +9,7 @@ from functools import partial
 from types import MethodType
 from typing import ClassVar
 
-from pnneuron.engines.neuron.loading import available, load_mechanisms
+from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
 from pnneuron.engines.run import Solver
 from pnneuron.errors import InputError
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source, require
 from pnneuron.engines.neuron.gated import GateTables, noise_starts
-from pnneuron.engines.neuron.loading import load_mechanisms, load_source, require
 from pnneuron.engines.neuron.mechanisms import Mechanism, state_variables
-from pnneuron.engines.neuron.own import OwnMechanisms
+from pnneuron.engines.neuron.nmodl.own import OwnMechanisms
 from pnneuron.model import Cell, Network, SectionState, Site
 from pnneuron.model.cells import CellState
 

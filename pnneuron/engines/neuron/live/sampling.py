@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pnneuron.engines.neuron.spline import spline
+from pnneuron.engines.neuron.live.spline import spline
 from pnneuron.engines.run import Run
 from pnneuron.engines.signals import Tap
 from pnneuron.engines.watch import WINDOWS

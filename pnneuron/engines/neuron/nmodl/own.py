@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pnneuron.engines.neuron import own_source
-from pnneuron.engines.neuron.ions import check_start, section_ions
-from pnneuron.engines.neuron.loading import load_mechanisms
-from pnneuron.engines.neuron.session import Handler
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
+from pnneuron.engines.neuron.live.session import Handler
+from pnneuron.engines.neuron.nmodl import own_source
+from pnneuron.engines.neuron.nmodl.ions import check_start, section_ions
 from pnneuron.errors import WorkError
 from pnneuron.model import Section, Site
 from pnneuron.model.mechanisms import Mechanism, state_names, writers

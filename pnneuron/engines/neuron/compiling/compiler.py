@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from pnneuron.cache import best_effort_lock
-from pnneuron.engines.neuron.toolchain import nrnivmodl
+from pnneuron.engines.neuron.compiling.toolchain import nrnivmodl
 from pnneuron.errors import WorkError
 from pnneuron.paths import cache_dir
 

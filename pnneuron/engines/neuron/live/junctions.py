@@ -3,10 +3,10 @@
 from functools import cache
 from typing import Any
 
-from pnneuron.engines.neuron.cells import point, segment_at
-from pnneuron.engines.neuron.loading import load_mechanisms
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
+from pnneuron.engines.neuron.live.cells import point, segment_at
+from pnneuron.engines.neuron.live.session import Handler, refuse_local_steps
 from pnneuron.engines.neuron.mechanisms import halfgap_parameters
-from pnneuron.engines.neuron.session import Handler, refuse_local_steps
 from pnneuron.errors import InputError
 from pnneuron.model import Junction, Site
 

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Iterable
 
 from pnneuron._version import __version__
-from pnneuron.engines.neuron import hoc_experiment, own_source
-from pnneuron.engines.neuron.hoc_model import HocModel
-from pnneuron.engines.neuron.hoc_own import HocOwn
-from pnneuron.engines.neuron.shipped import mechanism_sources
+from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
+from pnneuron.engines.neuron.hoc import hoc_experiment
+from pnneuron.engines.neuron.hoc.hoc_model import HocModel
+from pnneuron.engines.neuron.hoc.hoc_own import HocOwn
+from pnneuron.engines.neuron.nmodl import own_source
 from pnneuron.engines.run import Run, Solver, check_segments
 from pnneuron.model import Network, Probe
 from pnneuron.model.probes import reading

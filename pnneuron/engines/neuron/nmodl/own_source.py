@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 
-from pnneuron.engines.neuron.compiler import CompileError
-from pnneuron.engines.neuron.loading import load_mechanisms, load_source
+from pnneuron.engines.neuron.compiling.compiler import CompileError
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Network, Section, nmodl
 from pnneuron.model.mechanisms import Mechanism

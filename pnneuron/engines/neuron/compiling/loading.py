@@ -7,8 +7,8 @@ from contextlib import closing
 from functools import cache
 from typing import Any
 
-from pnneuron.engines.neuron.compiler import libraries
-from pnneuron.engines.neuron.shipped import RELEASED, mechanism_sources
+from pnneuron.engines.neuron.compiling.compiler import libraries
+from pnneuron.engines.neuron.compiling.shipped import RELEASED, mechanism_sources
 from pnneuron.errors import WorkError
 from pnneuron.model.nmodl import fingerprint
 from pnneuron.paths import cache_dir

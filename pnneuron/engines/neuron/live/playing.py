@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pnneuron.engines.neuron import stimuli
-from pnneuron.engines.neuron.cells import point
-from pnneuron.engines.neuron.loading import load_mechanisms, require
-from pnneuron.engines.neuron.session import Handler, on_coreneuron, weakly
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms, require
+from pnneuron.engines.neuron.live.cells import point
+from pnneuron.engines.neuron.live.session import Handler, on_coreneuron, weakly
 from pnneuron.engines.neuron.stimuli import Drive, Grid, Table, Target
 from pnneuron.model import Network, noise
 from pnneuron.model.targets import NoisyCell
 
 if TYPE_CHECKING:
-    from pnneuron.engines.neuron.build import LiveNetwork
+    from pnneuron.engines.neuron.live.build import LiveNetwork
 
 # Noise is played from a window of this many samples, which moves on, so that memory does not grow with the run.
 _WINDOW = 2048

@@ -5,9 +5,9 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from pnneuron.engines.neuron.loading import load_mechanisms
-from pnneuron.engines.neuron.own import Keeper, OwnMechanisms
-from pnneuron.engines.neuron.session import configured
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
+from pnneuron.engines.neuron.live.session import configured
+from pnneuron.engines.neuron.nmodl.own import Keeper, OwnMechanisms
 from pnneuron.engines.run import Solver
 from pnneuron.model import Section
 from pnneuron.model.mechanisms import Mechanism

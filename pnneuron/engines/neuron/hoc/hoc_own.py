@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from pnneuron.engines.neuron import own_source
-from pnneuron.engines.neuron.hoc_model import HocModel, assignments, comment, on
-from pnneuron.engines.neuron.ions import section_ions
+from pnneuron.engines.neuron.hoc.hoc_model import HocModel, assignments, comment, on
+from pnneuron.engines.neuron.nmodl import own_source
+from pnneuron.engines.neuron.nmodl.ions import section_ions
 from pnneuron.model import Site
 from pnneuron.model.mechanisms import state_names
 

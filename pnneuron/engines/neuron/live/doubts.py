@@ -1,7 +1,7 @@
 """Warn before a live run whose settings, being the user's, are not fit for the network."""
 
 from pnneuron.engines.checks import coupling
-from pnneuron.engines.neuron.loading import load_mechanisms
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
 from pnneuron.errors import warn
 from pnneuron.model import Network
 from pnneuron.model.channels import slowest

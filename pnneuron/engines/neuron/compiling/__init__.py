@@ -1,0 +1,1 @@
+"""Compile NMODL, and load it into NEURON."""

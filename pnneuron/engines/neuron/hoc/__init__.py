@@ -1,0 +1,1 @@
+"""A network written as hoc."""

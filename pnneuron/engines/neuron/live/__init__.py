@@ -1,0 +1,1 @@
+"""A network as live NEURON sections: building, running and reading them."""

@@ -1,0 +1,1 @@
+"""Users' NMODL files: in sections, and converted to channels."""
