@@ -21,12 +21,12 @@ from .engines.neuron.nmodl.conversion import channel_from_mod as channel_from_mo
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
 from .errors import WorkError as WorkError
-from .io.graphs import read_graph as read_graph
+from .io.graphs.reader import read_graph as read_graph
 from .io.models import load as load
 from .io.models import save as save
 from .io.models import to_neo as to_neo
 from .io.morphology import read_morphology as read_morphology
-from .io.recordings import read_recording as read_recording
+from .io.recordings.reader import read_recording as read_recording
 from .model import Cell as Cell
 from .model import Channel as Channel
 from .model import ChannelNoise as ChannelNoise

@@ -125,7 +125,7 @@ def _ilies_graph(args: Namespace) -> "nx.Graph":
     if given and (len(sources) != 1 or (args.npp is None) != (args.npr is None)):
         raise InputError("give the junctions in one way: --npp with --npr, or --edges FILE, or --graph FILE")
     if path is not None:
-        from pnneuron.io.graphs import graph_summary, read_nucleus
+        from pnneuron.io.graphs.reader import graph_summary, read_nucleus
 
         graph = read_nucleus(path, args.np, args.nr, args.first_cell)
         args.taken = {"graph": graph_summary(path, graph)}

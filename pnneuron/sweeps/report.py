@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pnneuron.errors import warn, warnings_so_far
 from pnneuron.io.output import OutputFolder
-from pnneuron.io.tables import read_table
+from pnneuron.io.tables.reader import read_table
 from pnneuron.reports.report import Section, render_report
 from pnneuron.sweeps import Record
 from pnneuron.sweeps.study import Audit, Findings, Results

@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from pnneuron.errors import InputError, warn
-from pnneuron.io.columns import MISSING, NUMBER, Table, column_key
 from pnneuron.io.output import OutputFolder
-from pnneuron.io.tables import read_table
+from pnneuron.io.tables.columns import MISSING, NUMBER, Table, column_key
+from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.stats.design import Predictors
 from pnneuron.sweeps import Manifest, grid_records, read_manifest

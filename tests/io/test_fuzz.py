@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pnneuron.errors import InputError
-from pnneuron.io import blocks, units
-from pnneuron.io.graphs import read_graph
-from pnneuron.io.recordings import read_recording
-from pnneuron.io.tables import read_table
+from pnneuron.io.graphs.reader import read_graph
+from pnneuron.io.recordings import units
+from pnneuron.io.recordings.reader import read_recording
+from pnneuron.io.tables import blocks
+from pnneuron.io.tables.reader import read_table
 
 seeded = settings(max_examples=150, derandomize=True, database=None, deadline=None)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 from pnneuron.errors import InputError
-from pnneuron.io.graphs import graph_summary, read_graph, read_nucleus
+from pnneuron.io.graphs.reader import graph_summary, read_graph, read_nucleus
 
 EDGES = [(0, 1), (0, 4), (1, 2), (1, 5), (2, 3), (2, 4), (3, 0), (3, 5)]
 WEIGHTS = [0.5 + i for i in range(8)]
@@ -159,10 +159,10 @@ def test_limits_come_before_building(write, monkeypatch):
 def test_long_lists_take_shortcuts_to_the_same_graph(write, monkeypatch, data):
     path = write("".join(f"c{i} c{i + 1} {data}\n" for i in range(30)))
     graph = read_graph(path)
-    monkeypatch.setattr("pnneuron.io.graphs.MAX_CELLS", 5)
-    monkeypatch.setattr("pnneuron.io.graphs.BLOCK", 100)
+    monkeypatch.setattr("pnneuron.io.graphs.reader.MAX_CELLS", 5)
+    monkeypatch.setattr("pnneuron.io.graphs.reader.BLOCK", 100)
     assert read_graph(path).adj == graph.adj
-    monkeypatch.setattr("pnneuron.io.cells.MAX_CELLS", 5)
+    monkeypatch.setattr("pnneuron.io.graphs.cells.MAX_CELLS", 5)
     with pytest.raises(InputError, match="has 12 cells or more"):
         read_graph(write("from,to\n" + "".join(f"c{i},c{i + 1}\n" for i in range(10, 99))))
 
@@ -288,10 +288,10 @@ def test_a_sheet_of_nodes_gives_the_populations_and_other_sheets_are_named(tmp_p
 
 def test_too_many_cells_are_refused_before_the_rest_is_read(tmp_path, write, monkeypatch):
     book = workbook(tmp_path / "g.xlsx", edges={"id": list("uvw"), "from": list("abc"), "to": list("bcd")})
-    monkeypatch.setattr("pnneuron.io.cells.MAX_CELLS", 4)
+    monkeypatch.setattr("pnneuron.io.graphs.cells.MAX_CELLS", 4)
     assert len(read_graph(book)) == 4
-    monkeypatch.setattr("pnneuron.io.cells.MAX_CELLS", 3)
-    monkeypatch.delattr("pnneuron.io.workbooks.read_sheets")
+    monkeypatch.setattr("pnneuron.io.graphs.cells.MAX_CELLS", 3)
+    monkeypatch.delattr("pnneuron.io.tables.workbooks.read_sheets")
     sif, dicts = write("a pp b c d\nflawed pp", "g.sif"), write("a b {'x': 1}\nc d {'x': 1}\nflawed")
     for path in (book, sif, dicts):
         with pytest.raises(InputError, match="4 cells or more"):

@@ -10,7 +10,7 @@ import pytest
 import pnneuron as pn
 from pnneuron.errors import InputError, WorkError
 from pnneuron.io.output import OutputFolder
-from pnneuron.io.tables import read_table
+from pnneuron.io.tables.reader import read_table
 
 
 def test_nothing_exists_until_the_first_write(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 from scipy.io import savemat
 
 from pnneuron.errors import InputError
-from pnneuron.io.recordings import read_recording
+from pnneuron.io.recordings.reader import read_recording
 
 T = np.arange(50) * 0.1
 V = -60 + 10 * np.sin(T * 3)

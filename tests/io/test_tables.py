@@ -6,7 +6,7 @@ import pytest
 
 from pnneuron.errors import InputError
 from pnneuron.io import text as text_module
-from pnneuron.io.tables import read_table
+from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import read_text
 
 

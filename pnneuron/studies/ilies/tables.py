@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from pnneuron.errors import InputError
-from pnneuron.io.tables import read_table
+from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.studies.ilies.plan import AXES, COLUMNS, OUTCOMES, PAPER_AXES, STRUCTURE, SUFFIXES
 from pnneuron.sweeps import outcomes

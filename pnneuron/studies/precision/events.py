@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from pnneuron.analysis.precision import checked_times
 from pnneuron.errors import InputError
-from pnneuron.io import formats, units
+from pnneuron.io import formats
 from pnneuron.io.arrays import as_numbers, read_npy
-from pnneuron.io.columns import column_key
 from pnneuron.io.matlab import read_variables
-from pnneuron.io.tables import read_table
+from pnneuron.io.recordings import units
+from pnneuron.io.tables.columns import column_key
+from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 
 # Periods of 0.25 to 100 ms, which cannot be the same number in two units.

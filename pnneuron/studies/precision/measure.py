@@ -14,8 +14,8 @@ from pnneuron.analysis.discharge import LOWEST_HZ, Rhythms, Timing, find_rhythms
 from pnneuron.analysis.precision import MIN_CYCLES, Precision, pooled_precision
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
 from pnneuron.io import formats
-from pnneuron.io.recording_formats import from_array, from_file
-from pnneuron.io.recordings import Recording, each_sweep, read_recording
+from pnneuron.io.recordings.reader import Recording, each_sweep, read_recording
+from pnneuron.io.recordings.recording_formats import from_array, from_file
 from pnneuron.io.text import PathLike
 from pnneuron.progress import Progress
 from pnneuron.reports.results import StudyResult, Summary, listing_warnings

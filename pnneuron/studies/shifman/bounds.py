@@ -6,7 +6,7 @@ import numpy as np
 
 from pnneuron.errors import InputError, check_number, unknown, warn
 from pnneuron.fitting import evolution
-from pnneuron.io.tables import read_table
+from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.model import shifman
 

@@ -15,7 +15,7 @@ from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.fitting import evolution
 from pnneuron.io.models import to_bytes
 from pnneuron.io.output import OutputFolder
-from pnneuron.io.recordings import Recording
+from pnneuron.io.recordings.reader import Recording
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, shifman
 from pnneuron.progress import Progress

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pnneuron.analysis.spectrum import MIN_SNR, Dominant, dominant
 from pnneuron.errors import InputError, check_number, warn
-from pnneuron.io import series
-from pnneuron.io.recording_formats import from_file
-from pnneuron.io.recordings import each_sweep
+from pnneuron.io.recordings import series
+from pnneuron.io.recordings.reader import each_sweep
+from pnneuron.io.recordings.recording_formats import from_file
 from pnneuron.io.text import PathLike
 from pnneuron.reports.results import StudyResult, listing_warnings
 from pnneuron.studies.shifman.recorded_figures import washout_figure

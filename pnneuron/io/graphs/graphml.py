@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 import networkx as nx
 
 from pnneuron.errors import InputError
-from pnneuron.io import cells
-from pnneuron.io.columns import NUMBER, column_key
-from pnneuron.io.edge_layouts import WEIGHT_LIKE
+from pnneuron.io.graphs import cells
+from pnneuron.io.graphs.edge_layouts import WEIGHT_LIKE
+from pnneuron.io.tables.columns import NUMBER, column_key
 from pnneuron.io.text import PathLike, parsing, read_bytes, read_text
 
 _MEANINGFUL = ("population", "cell", "name", "label", "weight", "junction")

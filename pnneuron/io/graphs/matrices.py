@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 
 from pnneuron.errors import InputError
-from pnneuron.io import cells
 from pnneuron.io.arrays import as_numbers
-from pnneuron.io.blocks import COMMENT, MISSING
-from pnneuron.io.columns import NUMBER, Table
-from pnneuron.io.headers import Head, Header, as_header, trimmed
+from pnneuron.io.graphs import cells
+from pnneuron.io.tables.blocks import COMMENT, MISSING
+from pnneuron.io.tables.columns import NUMBER, Table
+from pnneuron.io.tables.headers import Head, Header, as_header, trimmed
 
 
 def labelled_header(head: Head, delimiter: str) -> Header | None:

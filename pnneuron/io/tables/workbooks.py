@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 from pnneuron.extras import require
 from pnneuron.io import formats
-from pnneuron.io.blocks import Row
+from pnneuron.io.tables.blocks import Row
 from pnneuron.io.text import PathLike, check_size, parsing, read_bytes
 
 Sheets = dict[str, list[Row]]

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnneuron.extras import require
-from pnneuron.io import signals, units
 from pnneuron.io.arrays import stored_bytes
-from pnneuron.io.signals import Channel, Clock, Contents, Signal, Sweep
+from pnneuron.io.recordings import signals, units
+from pnneuron.io.recordings.signals import Channel, Clock, Contents, Signal, Sweep
 from pnneuron.io.text import PathLike, natural_key
 from pnneuron.limits import MAX_SAMPLES, MAX_SWEEPS
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
-from pnneuron.io import units
-from pnneuron.io.signals import Sweep
+from pnneuron.io.recordings import units
+from pnneuron.io.recordings.signals import Sweep
 
 
 def sample_error(source: str, sweep: Sweep, sample: int, message: str) -> InputError:

@@ -1,8 +1,8 @@
 """Which channel and which sweeps of a recording the user means."""
 
 from pnneuron.errors import InputError, check_count
-from pnneuron.io import signals, units
-from pnneuron.io.signals import Channel, Contents, Sweep
+from pnneuron.io.recordings import signals, units
+from pnneuron.io.recordings.signals import Channel, Contents, Sweep
 
 
 def choose_channel(

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.io import formats, recording_hdf5, recording_tables, recording_vendors, signals, units
+from pnneuron.io import formats
 from pnneuron.io.arrays import as_numbers, read_npy
 from pnneuron.io.matlab import read_variables
-from pnneuron.io.recording_variables import as_cube, from_variables
-from pnneuron.io.signals import Channel, Clock, Contents, Sweep
+from pnneuron.io.recordings import recording_hdf5, recording_tables, recording_vendors, signals, units
+from pnneuron.io.recordings.recording_variables import as_cube, from_variables
+from pnneuron.io.recordings.signals import Channel, Clock, Contents, Sweep
 from pnneuron.io.text import PathLike, parsing
 
 LISTED = "CSV or other text, ATF, xlsx, ABF, NWB, NIX, Spike2 (smr), WinWCP, Igor, WAV, FLAC, MAT, npy and npz"

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from pnneuron.errors import InputError
-from pnneuron.io.blocks import COMMENT, Row
-from pnneuron.io.cells import check_limits
-from pnneuron.io.columns import NUMBER, Table, column_key
-from pnneuron.io.headers import Head, Header, as_header, trimmed
-from pnneuron.io.tables import rows_table
+from pnneuron.io.graphs.cells import check_limits
+from pnneuron.io.tables.blocks import COMMENT, Row
+from pnneuron.io.tables.columns import NUMBER, Table, column_key
+from pnneuron.io.tables.headers import Head, Header, as_header, trimmed
+from pnneuron.io.tables.reader import rows_table
 
 # The two ends of an edge. Only the first pairs are sure enough to be sought among other columns.
 _ENDS = [

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pnneuron.encoding import UNDECODABLE
 from pnneuron.errors import InputError, unknown
-from pnneuron.io.blocks import MISSING, Block, Cells
+from pnneuron.io.tables.blocks import MISSING, Block, Cells
 
 NUMBER = re.compile(r"[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+−]?[0-9]+)?")
 # 1,234 and 1.234 are each a fraction in one country and a thousand and more in another.

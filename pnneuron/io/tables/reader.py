@@ -9,12 +9,13 @@ from functools import partial
 from typing import NamedTuple
 
 from pnneuron.errors import InputError
-from pnneuron.io import blocks, formats
-from pnneuron.io.blocks import Row
-from pnneuron.io.columns import Table, column_key, decimal_marks
-from pnneuron.io.headers import Finder, Head, header_above_numbers, named_header
+from pnneuron.io import formats
+from pnneuron.io.tables import blocks
+from pnneuron.io.tables.blocks import Row
+from pnneuron.io.tables.columns import Table, column_key, decimal_marks
+from pnneuron.io.tables.headers import Finder, Head, header_above_numbers, named_header
+from pnneuron.io.tables.workbooks import Sheets, read_sheets
 from pnneuron.io.text import PathLike, expanded, parsing, read_text
-from pnneuron.io.workbooks import Sheets, read_sheets
 
 __all__ = ["Table", "read_table"]
 

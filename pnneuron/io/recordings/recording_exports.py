@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pnneuron.errors import InputError
-from pnneuron.io import signals, units
-from pnneuron.io.columns import NUMBER, Table
-from pnneuron.io.signals import Channel, Clock, Contents, Sweep
-from pnneuron.io.tables import DELIMITERS, text_table
+from pnneuron.io.recordings import signals, units
+from pnneuron.io.recordings.signals import Channel, Clock, Contents, Sweep
+from pnneuron.io.tables.columns import NUMBER, Table
+from pnneuron.io.tables.reader import DELIMITERS, text_table
 from pnneuron.io.text import parsing
 
 

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
 from pnneuron.extras import require
-from pnneuron.io import formats, signals, units
-from pnneuron.io.signals import Channel, Clock, Contents, Signal, Sweep
+from pnneuron.io import formats
+from pnneuron.io.recordings import signals, units
+from pnneuron.io.recordings.signals import Channel, Clock, Contents, Signal, Sweep
 from pnneuron.io.text import PathLike, check_size, natural_key, read_bytes
 from pnneuron.limits import MAX_ARRAY_BYTES, MAX_SWEEPS
 

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
-from pnneuron.io import signals, units, workbooks
-from pnneuron.io.columns import NUMBER, Table, column_key
-from pnneuron.io.headers import header_above_numbers
-from pnneuron.io.recording_exports import from_export
-from pnneuron.io.recording_variables import Notes, read_notes
-from pnneuron.io.signals import Channel, Clock, Contents, Signal, Sweep
-from pnneuron.io.tables import DELIMITERS, find_table
+from pnneuron.io.recordings import signals, units
+from pnneuron.io.recordings.recording_exports import from_export
+from pnneuron.io.recordings.recording_variables import Notes, read_notes
+from pnneuron.io.recordings.signals import Channel, Clock, Contents, Signal, Sweep
+from pnneuron.io.tables import workbooks
+from pnneuron.io.tables.columns import NUMBER, Table, column_key
+from pnneuron.io.tables.headers import header_above_numbers
+from pnneuron.io.tables.reader import DELIMITERS, find_table
 from pnneuron.io.text import PathLike, read_text
 from pnneuron.limits import MAX_SWEEPS
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
-from pnneuron.io import units
 from pnneuron.io.arrays import as_numbers
+from pnneuron.io.recordings import units
 from pnneuron.limits import MAX_SWEEPS
 
 _WORD = r"(?<![a-z])"

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_number
-from pnneuron.io import units
 from pnneuron.io.arrays import Floats
-from pnneuron.io.choosing import choose_channel, choose_sweeps, in_doubt, taken_as_sweeps
-from pnneuron.io.recording_formats import from_array, from_file
-from pnneuron.io.sampling import sample_error, time_base
-from pnneuron.io.signals import Channel, Contents, Sweep
+from pnneuron.io.recordings import units
+from pnneuron.io.recordings.choosing import choose_channel, choose_sweeps, in_doubt, taken_as_sweeps
+from pnneuron.io.recordings.recording_formats import from_array, from_file
+from pnneuron.io.recordings.sampling import sample_error, time_base
+from pnneuron.io.recordings.signals import Channel, Contents, Sweep
 from pnneuron.io.text import PathLike, expanded, parsing
 from pnneuron.limits import MAX_SAMPLES
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
-from pnneuron.io.blocks import COMMENT, MISSING
-from pnneuron.io.columns import NUMBER, column_key
+from pnneuron.io.tables.blocks import COMMENT, MISSING
+from pnneuron.io.tables.columns import NUMBER, column_key
 
 Head = list[list[str]]  # the first rows, as trimmed cells
 Header = tuple[int, list[str]]  # the position of the first data row, and the names of the columns

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
-from pnneuron.io import cells
-from pnneuron.io.blocks import MISSING
-from pnneuron.io.columns import NUMBER, Table, column_key
-from pnneuron.io.edge_layouts import SIF_RELATION, WEIGHT, WEIGHT_LIKE, end_columns, end_word, with_ends
+from pnneuron.io.graphs import cells
+from pnneuron.io.graphs.edge_layouts import SIF_RELATION, WEIGHT, WEIGHT_LIKE, end_columns, end_word, with_ends
+from pnneuron.io.tables.blocks import MISSING
+from pnneuron.io.tables.columns import NUMBER, Table, column_key
 from pnneuron.io.text import natural_key
 from pnneuron.limits import MAX_CELLS
 

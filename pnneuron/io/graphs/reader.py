@@ -12,14 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count, unknown
-from pnneuron.io import cells, edge_layouts, formats, matrices, workbooks
+from pnneuron.io import formats
 from pnneuron.io.arrays import as_numbers, read_npy
-from pnneuron.io.blocks import BLOCK
-from pnneuron.io.edge_lists import Numbering, edge_graph
-from pnneuron.io.graphml import read_graphml
-from pnneuron.io.headers import header_above_numbers
+from pnneuron.io.graphs import cells, edge_layouts, matrices
+from pnneuron.io.graphs.edge_lists import Numbering, edge_graph
+from pnneuron.io.graphs.graphml import read_graphml
 from pnneuron.io.matlab import Variables, read_variables, texts
-from pnneuron.io.tables import Table, find_table, rows_table
+from pnneuron.io.tables import workbooks
+from pnneuron.io.tables.blocks import BLOCK
+from pnneuron.io.tables.headers import header_above_numbers
+from pnneuron.io.tables.reader import Table, find_table, rows_table
 from pnneuron.io.text import PathLike, expanded, parsing, read_text
 from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pnneuron.errors import InputError
-from pnneuron.io import signals, units
 from pnneuron.io.matlab import Variables, texts
-from pnneuron.io.signals import Channel, Clock, Contents, Signal, Sweep
+from pnneuron.io.recordings import signals, units
+from pnneuron.io.recordings.signals import Channel, Clock, Contents, Signal, Sweep
 from pnneuron.io.text import natural_key, parsing
 
 _RATE = re.compile(r"(?:fs|sr|srate|rate|sampl(?:e|ing)_?(?:rate|freq|frequency))_?(k?hz)?")

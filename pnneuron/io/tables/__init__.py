@@ -1,0 +1,1 @@
+"""Users' tables, in text and in workbooks."""
