@@ -146,8 +146,8 @@ def test_bad_edges_are_named_with_their_line(write, rows, message):
 
 
 def test_limits_come_before_building(write, monkeypatch):
-    for module in ("cells", "graphs"):
-        monkeypatch.setattr(f"pnneuron.io.{module}.MAX_JUNCTIONS", 7)
+    for module in ("cells", "reader"):
+        monkeypatch.setattr(f"pnneuron.io.graphs.{module}.MAX_JUNCTIONS", 7)
     monkeypatch.setattr(nx.DiGraph, "__init__", lambda *_: pytest.fail("a graph was built"))
     many = "pre,post\n" + "0,1\n" * 300
     for source in (MATRIX, sparse.csr_array(MATRIX), np.array(EDGES), write(many), write(many[:49], "few.csv")):
