@@ -2,5 +2,9 @@
 
 import lazy_loader
 
+from pnneuron import _moved
+
+_moved.install()
+
 # The names are in __init__.pyi. Each is imported at first use, so that `pnneuron --help` loads nothing heavy.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

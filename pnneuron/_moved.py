@@ -1,0 +1,41 @@
+"""The module names of earlier releases, which users' pickles hold. Each leads to the module that has its contents."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "assays": "studies.assays",
+    "assays.report": "studies.assays.report",
+    "plots": "reports",
+    "plots.activity": "reports.activity",
+    "plots.grid": "reports.grid",
+    "plots.network": "reports.network",
+    "results": "reports.results",
+    "studies.lucas.protocol": "dynamics.settling",
+}
+
+
+class _Finder:
+    """Imports a former name as a module of its own, whose attributes are those of the present one."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        package, _dot, former = name.partition(".")
+        if package != __package__ or former not in MOVED:
+            return None
+        return ModuleSpec(name, self, origin=f"{package}.{MOVED[former]}", is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Leave that to Python."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ and module.__spec__.origin
+        present = vars(importlib.import_module(module.__spec__.origin))
+        vars(module).update({name: value for name, value in present.items() if not name.startswith("__")})
+
+
+def install() -> None:
+    """Let the former names be imported."""
+    sys.meta_path.append(_Finder())
