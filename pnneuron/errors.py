@@ -5,10 +5,11 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Literal
 
 
 class InputError(ValueError):
@@ -57,14 +58,27 @@ def warn(kind: str, message: str) -> ModelWarning:
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[ModelWarning]]:
-    """Gather this thread's warnings in a list, each once, in place of raising them."""
+def collected_warnings(
+    pass_on: Literal["none", "all", "first"] = "none", *, ignore: Collection[str] = ()
+) -> Iterator[list[ModelWarning]]:
+    """Gather this thread's warnings in a list, each once, and afterwards raise `pass_on` of them.
+
+    Many runs give one warning in many wordings, so ``first`` raises only the first of each kind, and every slip of
+    units, since each is about another value. The kinds to `ignore` are those that would mislead, such as about a
+    threshold that a protocol chose itself.
+    """
     found: list[ModelWarning] = []
     token = _collected.set(found)
     try:
         yield found
     finally:
         _collected.reset(token)
+    seen = set(ignore)
+    for warning in found if pass_on != "none" else ():
+        if warning.kind not in seen:
+            warn(warning.kind, str(warning))
+        if pass_on == "first" and warning.kind != "units":
+            seen.add(warning.kind)
 
 
 def warnings_so_far() -> list[str]:

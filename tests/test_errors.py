@@ -24,3 +24,11 @@ def test_the_innermost_collector_of_this_thread_takes_each_warning_once():
             pool.submit(warn, "step", "elsewhere").result()
         assert warnings_so_far() == ["b"]
     assert [[w.kind for w in found] for found in (outer, inner)] == [["units"], ["step"]]
+
+
+@pytest.mark.parametrize(("pass_on", "raised"), [("none", ""), ("all", "abcd"), ("first", "acd")])
+def test_collected_warnings_are_passed_on_as_asked(pass_on, raised):
+    with collected_warnings() as outer, collected_warnings(pass_on, ignore=["threshold"]):
+        for kind, message in zip(["step", "step", "units", "units", "threshold"], "abcde", strict=True):
+            warn(kind, message)
+    assert "".join(map(str, outer)) == raised

@@ -8,11 +8,10 @@ import pandas as pd
 
 from pnneuron.dynamics.equilibria import Fold, Hopf, equilibria
 from pnneuron.dynamics.names import changed, resolve, value_of, warn_of_slip
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.rhythm import settled_rhythm
 from pnneuron.dynamics.system import System, point_cell
 from pnneuron.engines import Solver, checks
-from pnneuron.errors import InputError, check_count, check_number, warn
+from pnneuron.errors import InputError, check_count, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Network
 from pnneuron.progress import Progress
 
@@ -118,7 +117,7 @@ def bifurcation(
     branches, hopf, folds = equilibria(lambda value: System(*at(value)), low, high)
     rows = [(i, *point) for i, branch in enumerate(branches) for point in zip(*branch, strict=True)]
     cycles, start = [], None
-    with Progress("rhythms", 2 * steps, show=progress) as shown, sifted_warnings("units"):
+    with Progress("rhythms", 2 * steps, show=progress) as shown, collected_warnings("first", ignore=["units"]):
         for direction, ordered in (("down", values[::-1]), ("up", values)):
             for value in ordered:
                 varied, celsius = at(value)

@@ -12,11 +12,10 @@ from pnneuron.analysis.cycles import crossings
 from pnneuron.dynamics.autonomous import autonomous, named
 from pnneuron.dynamics.compartments import Compartments
 from pnneuron.dynamics.periodic import Linearized, NotSolved
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.steady import SILENT_MV, Steady, settling
 from pnneuron.engines import Solver, simulate
 from pnneuron.engines.run import FAST_DT_MS
-from pnneuron.errors import InputError, WorkError, warn
+from pnneuron.errors import InputError, WorkError, collected_warnings, warn
 from pnneuron.model import Network, Site
 from pnneuron.progress import Progress
 
@@ -96,7 +95,7 @@ def find_orbit(network: Network, solver: Solver, sites: Collection[Site], show: 
             "longer segment_length"
         )
     orbit = None
-    with sifted_warnings("threshold", "duration"):
+    with collected_warnings("first", ignore=["threshold", "duration"]):
         for _, steady in zip(range(_ATTEMPTS), settling(quiet, solver, show), strict=False):
             with Progress("phase response", 3, show=show) as progress:
                 orbit = _solved(system, steady, solver, progress)
@@ -121,7 +120,7 @@ def remeshed(orbit: Orbit, solver: Solver, sites: Collection[Site]) -> Orbit:
     system = Compartments(orbit.system.network, solver.segment_length, sites)
     if system.cables == orbit.system.cables:
         return orbit
-    with sifted_warnings("threshold", "duration", "step", "units"):
+    with collected_warnings("first", ignore=["threshold", "duration", "step", "units"]):
         found = _solved(system, orbit.steady, solver, Progress("", 0))
     if found is None:
         raise WorkError("the rhythm was lost on a mesh with a node at this site; give phase_response a segment_length")

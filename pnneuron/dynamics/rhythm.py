@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pnneuron.analysis.cycles import crossings
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.engines import Solver, simulate
+from pnneuron.errors import collected_warnings
 from pnneuron.model import Cell, Network, SectionState
 
 SILENT_MV = 0.05
@@ -44,7 +44,7 @@ def tightened(solver: Solver) -> Solver:
     return Solver("neuron", atol=_ATOL) if solver == Solver("neuron") else solver
 
 
-@sifted_warnings("threshold", "duration")
+@collected_warnings("first", ignore=["threshold", "duration"])
 def settled_rhythm(cell: Cell, solver: Solver, start: SectionState | None = None, temperature: float = 27.0) -> Rhythm:
     """Run in ever longer windows until amplitude and frequency change by under 0.1% from one to the next."""
     solver = tightened(solver)

@@ -8,9 +8,8 @@ import numpy as np
 
 from pnneuron.analysis.chirp import BASELINE_CYCLES, ChirpResponse, Locking, chirp_response, locking
 from pnneuron.analysis.cycles import cycle_mean, period_cv
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.engines import Solver, simulate
-from pnneuron.errors import InputError, check_count, check_number
+from pnneuron.errors import InputError, check_count, check_number, collected_warnings
 from pnneuron.model import Network, Result, Site, Synapse
 
 MEAN_WINDOW_MS = 20.0
@@ -101,7 +100,7 @@ class Settled:
         start = self.baseline.continuation()
         start = start.replace(synapses=(*start.synapses, *added), duration=onset + (_FOLLOWED_CYCLES + 1) * period)
         # A stimulus may silence a cell or shrink its spikes; the response counts those as skipped.
-        with sifted_warnings("threshold", "duration"):
+        with collected_warnings("first", ignore=["threshold", "duration"]):
             result = simulate(start, self.solver, record=record)
         # A cell caught on its threshold at the restart could be seen crossing it twice.
         onsets = [
@@ -133,7 +132,7 @@ def settle(network: Network, engine: str | Solver = "neuron", *, progress: bool 
     progress : bool
     """
     solver = Solver.of(engine)
-    with sifted_warnings("threshold", "duration"):
+    with collected_warnings("first", ignore=["threshold", "duration"]):
         rested = simulate(network, solver, keep_state=True, progress=progress).continuation(duration=MEAN_WINDOW_MS)
         sample = simulate(rested, solver, record=True, keep_state=True)
         start = sample.continuation(threshold=mean_thresholds(sample), spike_time="crossing", duration=_BASELINE_MS)

@@ -104,9 +104,9 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
             results = module.integrate_all(runs, shown)
         else:
             for run, own in zip(runs, said, strict=True):
-                with collected_warnings() as raised:
+                with collected_warnings("all") as raised:
                     results.append(module.integrate(run, shown))
-                own += [warn(warning.kind, str(warning)) for warning in raised]
+                own += raised
     for run, result, own in zip(runs, results, said, strict=True):
         own += _said({"step": checks.step(run, result, _rerun), "threshold": checks.threshold(run, result, _rerun)})
     return [replace(result, warnings=tuple(own)) if own else result for result, own in zip(results, said, strict=True)]

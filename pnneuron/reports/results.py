@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.errors import InputError, collected_warnings, unknown, warn, warnings_so_far
+from pnneuron.errors import InputError, collected_warnings, unknown, warnings_so_far
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
 from pnneuron.model import Result
@@ -82,9 +82,9 @@ def listing_warnings(run: Callable[P, StudyResult]) -> Callable[P, StudyResult]:
 
     @wraps(run)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> StudyResult:
-        with collected_warnings() as found:
+        with collected_warnings("all") as found:
             result = run(*args, **kwargs)
-        result.summary["warnings"] = [str(warn(each.kind, str(each))) for each in found]
+        result.summary["warnings"] = [str(each) for each in found]
         return result
 
     return wrapper

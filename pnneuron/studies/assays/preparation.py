@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.analysis.cycles import cycle_onsets
-from pnneuron.dynamics.pilots import pass_on
 from pnneuron.dynamics.settling import Settled
 from pnneuron.engines import simulate
 from pnneuron.errors import collected_warnings
@@ -125,7 +124,7 @@ class Preparation:
     def _observe(self, network: Network, least: np.ndarray | float) -> Observation:
         """Read cycles from the potentials, since a drug moves spikes past any fixed threshold."""
         duration, step = (WAIT_CYCLES + WINDOW_CYCLES) * self.period, self.period / _SAMPLES_PER_CYCLE
-        with collected_warnings() as found:
+        with collected_warnings("first"):
             result = simulate(network, self.solver, duration=duration, record=True, record_step=step, keep_state=True)
         late = result.time >= WAIT_CYCLES * self.period
         time, traces = result.time[late], result.traces[:, late]
@@ -134,7 +133,6 @@ class Preparation:
         onsets = [cycle_onsets(time, v, hysteresis=0.3) for v in traces]
         rates = np.array([1000 / np.diff(train).mean() if len(train) > 2 else 0 for train in onsets])
         seen = Observation(result, onsets, rates * (swings > np.maximum(least, 0.5)), swings, fading)
-        pass_on(found)
         return seen
 
     def steps(

@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.settling import settle
 from pnneuron.engines import Solver
-from pnneuron.errors import InputError, unknown
+from pnneuron.errors import InputError, collected_warnings, unknown
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Network
 from pnneuron.progress import Progress
@@ -48,11 +47,14 @@ def assay(
     findings: dict[str, Finding] = {}
     rows = []
     # The assays read cycles from the potentials, for times of their own choosing.
-    with sifted_warnings("threshold", "duration"), Progress("assays", len(names), show=progress) as shown:
+    with (
+        collected_warnings("first", ignore=["threshold", "duration"]),
+        Progress("assays", len(names), show=progress) as shown,
+    ):
         preparation = Preparation(settle(network, engine))
         for name in names:
             try:
-                with sifted_warnings("units"):
+                with collected_warnings("first", ignore=["units"]):
                     findings[name] = ASSAYS[name].run(preparation)
                 rows.append(_row(name, findings[name], _verdict(ASSAYS[name], findings[name])))
             except NotApplicable as reason:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.dynamics.names import check_nanosiemens
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.settling import MEAN_WINDOW_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_count, collected_warnings
@@ -24,7 +23,7 @@ _QUANTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 
 
 @listing_warnings
-@sifted_warnings("threshold", "duration")
+@collected_warnings("first", ignore=["threshold", "duration"])
 def run_chirp(
     network: Network,
     engine: str | Solver = "neuron",

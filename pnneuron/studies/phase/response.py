@@ -227,14 +227,14 @@ def phase_response(
     for cell in network.distinct_cells[0]:
         cell.index(site or cell.spike_site)
     solver = Solver.of(engine).changed(segment_length, None, None)
-    with collected_warnings() as found:
+    with collected_warnings("all") as found:
         orbit = find_orbit(network, solver, _sites(network, site), progress)
     first = orbit.potentials[:, orbit.steady.firing[0]]
     if threshold is not None and not first.min() < threshold < first.max():
         swing = f"{first.min():.1f} and {first.max():.1f} mV"
         raise InputError(f"the potential swings between {swing} and never crosses the threshold of {threshold:g} mV")
     response = PhaseResponse(network, site, solver, orbit)
-    response.warnings = tuple(warn(each.kind, str(each)) for each in found)
+    response.warnings = tuple(found)
     return response
 
 

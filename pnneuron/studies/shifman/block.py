@@ -8,11 +8,10 @@ import pandas as pd
 
 from pnneuron.analysis.waveform import spike_shape
 from pnneuron.dynamics.names import changed, value_of
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.rhythm import Rhythm, settled_rhythm, tightened
 from pnneuron.dynamics.system import point_cell
 from pnneuron.engines import Solver
-from pnneuron.errors import InputError, warn
+from pnneuron.errors import InputError, collected_warnings, warn
 from pnneuron.model import Cell
 from pnneuron.progress import Progress
 from pnneuron.reports.results import StudyResult, Summary, listing_warnings
@@ -37,7 +36,7 @@ def _series(cell: Cell, ion: str, solver: Solver, temperature: float, progress: 
 
     def fires(level: float, last: float) -> bool:
         blocked = changed(cell, {f"g_{ion}": (1 - level) * full})
-        with sifted_warnings("units"):
+        with collected_warnings("first", ignore=["units"]):
             rhythms[level] = settled_rhythm(blocked, solver, rhythms[last].state, temperature)
         return bool(rhythms[level].frequency)
 
@@ -94,7 +93,7 @@ def run_block(
         the levels at which they have changed as much as in the cells of Smith and Zakon (2000).
     """
     solver = Solver.of(engine)
-    with Progress("block", 2 * len(_LEVELS), show=progress) as shown, sifted_warnings():
+    with Progress("block", 2 * len(_LEVELS), show=progress) as shown, collected_warnings("first"):
         series = {ion: _series(point_cell(cell), ion, solver, temperature, shown) for ion in MEASURED}
     table = pd.DataFrame(
         {"channel": ion, "block": level, "frequency_hz": rhythm.frequency}

@@ -7,11 +7,10 @@ import pandas as pd
 
 from pnneuron.analysis.cycles import crossings
 from pnneuron.analysis.waveform import spike_shape
-from pnneuron.dynamics.pilots import sifted_warnings
 from pnneuron.dynamics.rhythm import SILENT_MV
 from pnneuron.dynamics.system import System
 from pnneuron.engines import Solver, simulate
-from pnneuron.errors import check_number, warn
+from pnneuron.errors import check_number, collected_warnings, warn
 from pnneuron.model import Network
 from pnneuron.model.parameters import parameter_names, with_parameters
 from pnneuron.reports.results import StudyResult, Summary, spike_table
@@ -72,7 +71,7 @@ def run_cell(network: Network, solver: Solver) -> StudyResult:
     if "ca.g_max" in parameter_names(cell):
         without = network.replace(cells=[with_parameters(cell, {"ca.g_max": 0})])
         # The spikes of this run are not used.
-        with sifted_warnings("threshold"):
+        with collected_warnings("first", ignore=["threshold"]):
             blocked, _, rhythm = _trace(without, solver, "With Ca blocked, the cell")
         shown["Ca blocked"], summary["frequency_ca_blocked_hz"] = _from_peak(blocked), rhythm["frequency_hz"]
     gating = {"v_mv": _GATING_MV}
