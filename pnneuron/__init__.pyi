@@ -12,6 +12,7 @@ from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision
 from .dynamics.bifurcation import bifurcation as bifurcation
 from .dynamics.settling import settle as settle
+from .engines import Solver as Solver
 from .engines import simulate as simulate
 from .engines.neuron.compiling.loading import load_mechanisms as load_mechanisms
 from .engines.neuron.compiling.shipped import mechanism_sources as mechanism_sources

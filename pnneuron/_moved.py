@@ -9,6 +9,7 @@ from typing import Any
 MOVED = {
     "assays": "studies.assays",
     "assays.report": "studies.assays.report",
+    "engines.fast.mesh": "engines.mesh",
     "plots": "reports",
     "plots.activity": "reports.activity",
     "plots.grid": "reports.grid",

@@ -1,19 +1,31 @@
-"""The errors and warnings that pnneuron raises on purpose, and the checks that raise them."""
+"""The errors and warnings that pnneuron raises on purpose, and the checks that raise them.
+
+A message names an argument as Python spells it, between backticks: `rate`, `time_unit="ms"`, `trust=True`. A command
+respells those as its own flags.
+"""
 
 import difflib
 import math
 import numbers
+import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Literal
 
+_ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`")
+
 
 class InputError(ValueError):
     """The input cannot be used. The message is one line with the cause and the mend; commands exit 2."""
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The arguments that the message names, as Python spells them."""
+        return tuple(dict.fromkeys(found[1] for found in _ARGUMENT.finditer(str(self))))
 
 
 class WorkError(RuntimeError):
@@ -41,11 +53,34 @@ class ModelWarning(UserWarning):
 
 
 _collected: ContextVar[list[ModelWarning] | None] = ContextVar("collected", default=None)
+_flags: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)
+
+
+@contextmanager
+def spelled_as(flags: Mapping[str, str]) -> Iterator[None]:
+    """Have `spelled`, and so every warning, put these flags for the arguments that they stand for."""
+    token = _flags.set(flags)
+    try:
+        yield
+    finally:
+        _flags.reset(token)
+
+
+def spelled(message: str) -> str:
+    """Return a message with its arguments as the caller spells them: as they are, or as a command's flags."""
+
+    def respell(found: re.Match[str]) -> str:
+        flag, value = (_flags.get() or {}).get(found[1]), found[2]
+        if flag is None:
+            return found[0]
+        return flag if value in (None, "True") else flag + " " + value.strip("'\"")
+
+    return _ARGUMENT.sub(respell, message)
 
 
 def warn(kind: str, message: str) -> ModelWarning:
     """Raise a `ModelWarning` at the user's line, or hand it to the innermost `collected_warnings`."""
-    warning, found = ModelWarning(message, kind), _collected.get()
+    warning, found = ModelWarning(spelled(message), kind), _collected.get()
     if found is None:
         frame: FrameType | None = sys._getframe()
         level = 1

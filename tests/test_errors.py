@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pnneuron as pn
-from pnneuron.errors import collected_warnings, warn, warnings_so_far
+from pnneuron.errors import collected_warnings, spelled, spelled_as, warn, warnings_so_far
 
 
 def test_a_warning_points_at_the_callers_line_and_keeps_its_kind_in_a_pickle():
@@ -32,3 +32,12 @@ def test_collected_warnings_are_passed_on_as_asked(pass_on, raised):
         for kind, message in zip(["step", "step", "units", "units", "threshold"], "abcde", strict=True):
             warn(kind, message)
     assert "".join(map(str, outer)) == raised
+
+
+def test_an_error_names_arguments_to_python_and_flags_to_a_command(cli):
+    with pytest.raises(pn.InputError, match="`cycles` and `duration` both set") as raised:
+        pn.run_precision(pn.Network([pn.ilies.PACEMAKER]), cycles=50, duration=100)
+    assert raised.value.arguments == ("cycles", "duration")
+    assert "--cycles and --duration both set" in cli("precision run shifman --cycles 50 --duration 9 --out a", fails=2)
+    with spelled_as({"time_unit": "--time-unit", "trust": "--trust"}):
+        assert spelled('`time_unit="ms"`, `trust=True` or `other`') == "--time-unit ms, --trust or `other`"

@@ -10,7 +10,7 @@ from typing import Any
 from pnneuron._version import __version__
 from pnneuron.cli import assay, cell, chirp, grid, phase, precision, simulate, sync
 from pnneuron.cli.options import Parser
-from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings
+from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, spelled, spelled_as
 
 
 def build_parser() -> Parser:
@@ -32,17 +32,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     found: list[ModelWarning] = []
+    flags: dict[str, str] = {}
     try:
         args = build_parser().parse_args(argv)
+        flags = args.parser.flags()
         # Standard output is for the summary, whatever NEURON prints.
-        with contextlib.redirect_stdout(sys.stderr), collected_warnings() as found:
+        with contextlib.redirect_stdout(sys.stderr), spelled_as(flags), collected_warnings() as found:
             summary = args.handler(args)
         for message in dict.fromkeys([*map(str, found), *summary.get("warnings", ())]):
             print(f"pnneuron: warning: {message}", file=sys.stderr)
         _print(summary, as_json=args.json)
     except (InputError, WorkError, MemoryError) as error:
         # A slip of units is often what made the work fail.
-        message = "; ".join([str(error) or "out of memory", *(str(x) for x in found if x.kind == "units")])
+        with spelled_as(flags):
+            cause = spelled(str(error)) or "out of memory"
+        message = "; ".join([cause, *(str(x) for x in found if x.kind == "units")])
         print(f"pnneuron: error: {' '.join(message.split())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as interrupt:

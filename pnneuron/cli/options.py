@@ -15,6 +15,8 @@ Summary = dict[str, Any]
 Commands = Any
 Rewrite = Callable[[list[str]], list[str]]
 _SOLVER_FLAGS = ("engine", "segment_length", "dt", "atol")
+# Python's arguments whose flags have another name.
+_OTHER_NAMES = {"n_pacemaker": "np", "n_relay": "nr", "k_pp": "npp", "k_pr": "npr"}
 
 
 class Parser(ArgumentParser):
@@ -26,6 +28,11 @@ class Parser(ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         return super().parse_known_args(None if args is None else self._rewrite(list(args)), namespace)
+
+    def flags(self) -> dict[str, str]:
+        """Return each flag by the name of the Python argument that it stands for."""
+        flags = {action.dest: action.option_strings[0] for action in self._actions if action.option_strings}
+        return flags | {argument: flags[name] for argument, name in _OTHER_NAMES.items() if name in flags}
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'")
@@ -45,7 +52,7 @@ def command(
     """Add a command, with its example and ``--json``."""
     parser: ArgumentParser = commands.add_parser(name, help=about, description=about, epilog=f"example:\n  {example}")
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
-    parser.set_defaults(handler=handler, fails_with_jobs=False)
+    parser.set_defaults(handler=handler, parser=parser, fails_with_jobs=False)
     return parser
 
 

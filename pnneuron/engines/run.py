@@ -27,7 +27,14 @@ UNTIL_INTERVAL_MS = 10.0
 
 @dataclass(frozen=True)
 class Solver:
-    """An engine and its numerical settings, as `simulate` takes them. None means the engine's default."""
+    """An engine and its numerical settings, for any call that takes an ``engine``.
+
+    Parameters
+    ----------
+    engine : {"neuron", "fast"}
+    segment_length, dt, atol : float, optional
+        As in `simulate`; by default the engine's own.
+    """
 
     engine: str = "neuron"
     segment_length: float | None = None

@@ -115,7 +115,7 @@ def noisy_and_quiet(
     if duration < settle + 1.5 * MIN_CYCLES * period:
         raise InputError(
             f"a run of {duration:g} ms leaves under {1.5 * MIN_CYCLES:.0f} cycles after {settle:g} ms of settling; "
-            "lengthen it, or give --cycles"
+            "lengthen it, or give `cycles`"
         )
     # The noisy run raises whichever warnings apply to both.
     with collected_warnings():
@@ -173,8 +173,8 @@ def warn_of_floor(cvs: dict[str, float | None], floors: dict[str, float | None],
     ]
     if not near:
         return
-    finer = "a smaller --dt" if solver.resolved().dt else "a smaller --atol"
-    cause = f"the solver's floor, or the start, shows in them; use more noise, {finer} or a longer --settle"
+    finer = "a smaller `dt`" if solver.resolved().dt else "a smaller `atol`"
+    cause = f"the solver's floor, or the start, shows in them; use more noise, {finer} or a longer `settle`"
     if quiet.result.network.stimuli or quiet.result.network.synapses:
         cause = f"if a stimulus changes the rhythm, that counts as the floor; if not, {cause}"
     if len(quiet.trains) > 1 and not quiet.locking:

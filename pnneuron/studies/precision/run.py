@@ -72,17 +72,17 @@ def run_precision(
             f"run_precision takes a Network, not a {type(network).__name__}; for one cell, Network([cell])"
         )
     if cycles is not None and duration is not None:
-        raise InputError("--cycles and --duration both set the length of the run; keep one")
+        raise InputError("`cycles` and `duration` both set the length of the run; keep one")
     network = with_noise(network, current_noise, noise_tau, noise_shared, channel_noise)
     if noise_seed is not None:
-        network = network.replace(seed=check_count("--noise-seed", noise_seed))
-    settle = settling_time(network) if settle is None else check_number("--settle", settle, at_least=0)
+        network = network.replace(seed=check_count("`noise_seed`", noise_seed))
+    settle = settling_time(network) if settle is None else check_number("`settle`", settle, at_least=0)
     if duration is None:
-        cycles = check_count("--cycles", CYCLES if cycles is None else cycles, at_least=FEWEST_CYCLES)
+        cycles = check_count("`cycles`", CYCLES if cycles is None else cycles, at_least=FEWEST_CYCLES)
     else:
         network = network.replace(duration=duration)
     if not any(isinstance(each, Noise) for each in network.stimuli):
-        warn("floor", "the model has no noise, so its CVs are only the floor; give --channel-noise or --current-noise")
+        warn("floor", "the model has no noise, so its CVs are only the floor; give `channel_noise` or `current_noise`")
     found = measured(network, Solver.of(engine), settle, cycles, with_isolated=isolated, progress=progress)
     if not found.summary["locked"]:
         count = found.summary["output_cells"]

@@ -41,13 +41,13 @@ def with_noise(
     """Return the network with this noise in place of any of the same kind."""
     shape = {name: value for name, value in (("tau", tau), ("shared", shared)) if value is not None}
     if shape and sd is None:
-        raise InputError(f"--noise-{next(iter(shape))} describes current noise; give its SD with --current-noise")
+        raise InputError(f"`noise_{next(iter(shape))}` describes current noise; give its SD with `current_noise`")
     added: list[Noise] = []
     if sd is not None:
-        added.append(CurrentNoise(check_number("--current-noise", sd, at_least=0), site=site, **shape))  # type: ignore[arg-type]
+        added.append(CurrentNoise(check_number("`current_noise`", sd, at_least=0), site=site, **shape))  # type: ignore[arg-type]
     if unitary is not None:
         named = isinstance(unitary, Mapping)
-        added.append(ChannelNoise(unitary if named else check_number("--channel-noise", unitary, at_least=0)))
+        added.append(ChannelNoise(unitary if named else check_number("`channel_noise`", unitary, at_least=0)))
     kept = [each for each in network.stimuli if type(each) not in map(type, added)]
     return network.replace(stimuli=[*kept, *added])
 
