@@ -12,7 +12,7 @@ import numpy as np
 from pnneuron._version import __version__
 from pnneuron.engines.signals import Signals
 from pnneuron.engines.watch import Watch
-from pnneuron.errors import InputError, WorkError, check_count, check_number, unknown
+from pnneuron.errors import InputError, WorkError, check_number, unknown
 from pnneuron.model import Network, Probe, Result, Site, fields
 from pnneuron.model.cells import CellState
 
@@ -93,7 +93,7 @@ class Run:
         self,
         network: Network,
         solver: Solver,
-        recorded: bool | Iterable[int] = (),
+        recorded: bool | fields.Cells = (),
         record_step: float = 1.0,
         record_site: Site | None = None,
         keep_state: bool = False,
@@ -102,8 +102,8 @@ class Run:
     ) -> None:
         if isinstance(recorded, bool | np.bool_):
             recorded = range(len(network) if recorded else 0)
-        if not isinstance(recorded, Iterable):
-            raise InputError(f"record takes True or a list of cells, not {recorded!r}")
+        if recorded is None:
+            raise InputError("record takes True, False or cells, not None")
         if not isinstance(probes, Iterable):
             raise InputError(f"probes takes a list of Probe, not {probes!r}")
         if not isinstance(record_site, Site | None):
@@ -112,7 +112,7 @@ class Run:
             raise InputError(f"until takes a function of the spike times, not {until!r}; for a time, give duration")
         self.network, self.solver = network, solver.resolved()
         self.keep_state, self.until = keep_state, until
-        self.recorded = tuple(check_count("a recorded cell", i, at_most=len(network) - 1) for i in recorded)
+        self.recorded = network.select(recorded, repeats=True)
         self.sites = [record_site or network.cells[i].spike_site for i in self.recorded]
         for cell, site in zip(self.recorded, self.sites, strict=True):
             network.cells[cell].index(site)

@@ -102,7 +102,7 @@ class Signals:
         return sign * junction.conductance(difference, g_max) * difference / 1000
 
     def _synapse(self, cell: int, number: int, time: np.ndarray, read: Read) -> np.ndarray:
-        synapse = self._network.synapses[number]
+        synapse = self._network.targets.synapses[number]
         phase = np.maximum(time - synapse.onset, 0) / synapse.tau
         g = synapse.g_max * phase * np.exp(1 - phase)
         return g * (synapse.reversal - read(Tap("v", cell, synapse.site))) / 1000

@@ -132,7 +132,8 @@ def to_neo(result: Result) -> Any:
         signal = neo.AnalogSignal(result.traces.T.copy(), "mV", sampling_period=period, array_annotations=channels)
         segment.analogsignals.append(signal)
     for probe, values in zip(result.probes, result.signals, strict=True):
-        labels = {"cell": probe.cell, "population": populations[probe.cell], "variable": probe.variable}
+        cell = result.network.select_one(probe.cell)
+        labels = {"cell": cell, "population": populations[cell], "variable": probe.variable}
         # Quantities evaluates the name of a unit, and that of a mechanism's variable is a user's text.
         labels["unit"] = stated = probe.unit_in(result.network)
         unit = _NEO_UNITS.get(stated, "dimensionless")

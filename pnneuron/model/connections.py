@@ -1,6 +1,7 @@
 """What enters a cell from outside: gap junctions and synaptic stimuli."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,7 +72,8 @@ class Synapse:
 
     Parameters
     ----------
-    cell : int
+    cell : int, str or a sequence of them
+        As in `Network.select`. Each cell gets a synapse of its own.
     onset : float
         ms from the start of the run; negative for one already under way.
     g_max : float
@@ -83,7 +85,7 @@ class Synapse:
     site : Site
     """
 
-    cell: int
+    cell: Any
     onset: float
     g_max: float
     tau: float = 1.83
@@ -91,7 +93,7 @@ class Synapse:
     site: Site = Site()  # noqa: RUF009 - frozen
 
     def __post_init__(self) -> None:
-        fields.count(self, "cell")
+        fields.cells(self, "cell", bare=True)
         fields.number(self, "onset")
         fields.number(self, "g_max", at_least=0)
         fields.number(self, "tau", above=0)

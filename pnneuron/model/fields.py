@@ -1,10 +1,15 @@
 """Checks that frozen dataclasses run on their own fields, storing each in its one canonical type."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from pnneuron.errors import InputError, check_count, check_number
+
+# What `Network.select` takes: numbers, cells' names and populations' names.
+Cells = int | np.integer | str | Iterable[int | np.integer | str]
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
@@ -58,6 +63,29 @@ def distinct_names(owner: Any, field: str) -> None:
     names = [item.name for item in owner.__dict__[field]]
     if len(set(names)) < len(names):
         raise InputError(f"the {field} of {owner.name!r} need distinct names, not {names}")
+
+
+def cell_words(cells: Cells) -> tuple[int | str, ...]:
+    """Return a choice of cells as a tuple of numbers and names, which only a network can tell the meaning of."""
+    given: Any = cells.tolist() if isinstance(cells, np.ndarray) else cells
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+        given = [given]
+    words: list[int | str] = []
+    for word in given:
+        if isinstance(word, bool | np.bool_):
+            raise InputError(f"{word} is no cell; give numbers or names, and for a mask numpy.flatnonzero(mask)")
+        if not isinstance(word, str | int | np.integer):
+            raise InputError(f"a cell is given by a whole number, its name or its population, not by {word!r}")
+        words.append(str(word) if isinstance(word, str) else check_count("a cell's number", word))
+    return tuple(words)
+
+
+def cells(owner: Any, field: str, *, bare: bool = False) -> None:
+    """Store the field as a tuple of `cell_words`; with `bare`, a single one as it is."""
+    words = cell_words(owner.__dict__[field])
+    if not words or len(set(words)) < len(words):
+        raise InputError(f"{field} must list at least one cell, each once")
+    owner.__dict__[field] = words[0] if bare and len(words) == 1 else words
 
 
 def _sequence(owner: Any, field: str) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ from pnneuron.model.cells import Cell, CellState, SectionState, Site
 from pnneuron.model.connections import Junction, Synapse
 from pnneuron.model.mechanisms import state_names
 from pnneuron.model.stimuli import Stimulus
-from pnneuron.model.targets import Targets, resolve
+from pnneuron.model.targets import Targets, resolve, restricted
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -110,14 +110,15 @@ class Network:
         self._check_edges()
         self._check_initial_state()
         fields.items(self, "synapses", Synapse)
-        for synapse in self.synapses:
-            if synapse.cell >= len(self):
-                raise InputError(f"a synapse targets cell {synapse.cell}; cells run from 0 to {len(self) - 1}")
-            self.cells[synapse.cell].index(synapse.site)
         fields.items(self, "stimuli", *get_args(Stimulus))
         fields.count(self, "seed")
         fields.number(self, "elapsed", at_least=0)
         self.__dict__["targets"] = resolve(self)
+        self.__dict__["synapses"] = tuple(self.targets.synapses)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What an earlier release resolved lacks the synapses.
+        self.__dict__.update({name: value for name, value in state.items() if name != "targets"})
 
     def _check_one_per_cell(self, field: str) -> None:
         if len(getattr(self, field)) != len(self):
@@ -208,6 +209,81 @@ class Network:
         if population not in self.populations:
             raise unknown("population", population, dict.fromkeys(self.populations))
         return np.flatnonzero([name == population for name in self.populations])
+
+    def select(self, cells: fields.Cells | None = None, *, repeats: bool = False) -> tuple[int, ...]:
+        """Return the numbers of some cells, each once, in the order given. Whatever takes cells reads them so.
+
+        Parameters
+        ----------
+        cells : int, str or a sequence of them, optional
+            Numbers, `names` of cells and `populations`, in any mixture; by default all cells.
+        repeats : bool
+            Leave a list of nothing but numbers as it is, even if one stands in it twice.
+        """
+        if cells is None:
+            return tuple(range(len(self)))
+        words = fields.cell_words(cells)
+        chosen = tuple(i for word in words for i in self._cells_called(word))
+        return chosen if repeats and chosen == words else tuple(dict.fromkeys(chosen))
+
+    def select_one(self, cell: fields.Cells) -> int:
+        """Return the number of the one cell that `cell` selects."""
+        chosen = self.select(cell)
+        if len(chosen) != 1:
+            raise InputError(f"{cell!r} selects {len(chosen)} cells where one is needed; give its number or its name")
+        return chosen[0]
+
+    def _cells_called(self, word: int | str) -> list[int]:
+        if isinstance(word, int):
+            if word >= len(self):
+                raise InputError(f"there is no cell {word}; cells run from 0 to {len(self) - 1}")
+            return [word]
+        members, named = (groups.get(word, []) for groups in self._groups)
+        if not members and not named:
+            raise unknown("population or cell", word, dict.fromkeys((*self.populations, *self.names)))
+        if members and named and members != named:
+            raise InputError(
+                f"{word!r} is both a population and the name of cell {named[0]}; give that number, or "
+                f"network.members({word!r})"
+            )
+        if not members and len(named) > 1:
+            raise InputError(f"cells {named[0]} and {named[1]} are both named {word!r}; give numbers")
+        return members or named
+
+    @cached_property
+    def _groups(self) -> list[dict[str, list[int]]]:
+        """The cells of each population, and those of each name."""
+        groups: list[dict[str, list[int]]] = [{}, {}]
+        for group, labels in zip(groups, (self.populations, self.names), strict=True):
+            for i, label in enumerate(labels):
+                group.setdefault(label, []).append(i)
+        return groups
+
+    def subset(self, cells: fields.Cells, *, junctions: bool = True) -> "Network":
+        """Cut some cells out, with their states, thresholds, names, synapses and stimuli.
+
+        They are numbered from 0 in the order given. Noise goes by a cell's number, so it is drawn anew.
+
+        Parameters
+        ----------
+        cells : int, str or a sequence of them
+            As in `select`.
+        junctions : bool
+            Whether to keep the junctions between them.
+        """
+        numbers = {old: new for new, old in enumerate(self.select(cells))}
+        inside = np.isin(self.edge_array, list(numbers)).all(axis=1)
+        edges = np.flatnonzero(inside).tolist() if junctions else []
+        changes: dict[str, Any] = {
+            "edges": [(numbers[self.edges[i][0]], numbers[self.edges[i][1]]) for i in edges],
+            "junctions": [self.junctions[i] for i in edges],
+        }
+        for name in ("cells", "populations", "names", "initial_state", "threshold"):
+            if isinstance(values := getattr(self, name), tuple) and values:
+                changes[name] = [values[i] for i in numbers]
+        for name in ("synapses", "stimuli"):
+            changes[name] = [kept for each in getattr(self, name) if (kept := restricted(self, each, numbers, edges))]
+        return self.replace(**changes)
 
     def replace(self, **changes: Any) -> "Network":
         """Return a copy with some fields changed."""

@@ -5,17 +5,14 @@ So engines, steps and continuations all see one current. The fast engine compute
 
 import hashlib
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.errors import check_count
+from pnneuron.model.network import Network
 from pnneuron.model.targets import NoisyCell
 from pnneuron.model.waveform import MAX_SAMPLES, Waveform
-
-if TYPE_CHECKING:
-    from pnneuron.model.network import Network
 
 SAMPLES_PER_TAU = 10
 DECAY = math.exp(-1 / SAMPLES_PER_TAU)
@@ -49,7 +46,7 @@ def counted(counters: np.ndarray) -> np.ndarray:
     return mixed(counters.astype(np.uint32) ^ mixed((counters >> 32).astype(np.uint32)))
 
 
-def current(network: "Network", target: NoisyCell, start: float = 0.0, stop: float | None = None) -> Waveform:
+def current(network: Network, target: NoisyCell, start: float = 0.0, stop: float | None = None) -> Waveform:
     """Return the current into one cell, nA, over at least `start` to `stop` ms of the run, by default all of it."""
     from scipy.signal import lfilter
 

@@ -1,16 +1,14 @@
 """What is read from a run besides its spikes."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pnneuron.errors import InputError, unknown
 from pnneuron.model import fields
 from pnneuron.model.cells import Site
-
-if TYPE_CHECKING:
-    from pnneuron.model.network import Network
+from pnneuron.model.network import Network
 
 # Currents that enter a cell at a point, and what `Probe.index` counts for each.
 POINT_CURRENTS = {"junction.i": "edges", "clamp.i": "stimuli", "synapse.i": "synapses", "noise.i": "stimuli"}
@@ -22,7 +20,8 @@ class Probe:
 
     Parameters
     ----------
-    cell : int
+    cell : int or str
+        Its number or its name.
     variable : str
         ``v``, the potential in mV. For a channel such as ``na``: a gate, ``na.m``, and ``na.i``, its outward
         current in mA/cm². ``junction.i``, ``clamp.i``, ``synapse.i`` or ``noise.i``: the current into the cell, nA.
@@ -34,13 +33,13 @@ class Probe:
         `edges`, `synapses` or `stimuli`. By default the sum of all of that kind on the cell, or at the `site`.
     """
 
-    cell: int
+    cell: Any
     variable: str = "v"
     site: Site | None = None
     index: int | None = None
 
     def __post_init__(self) -> None:
-        fields.count(self, "cell")
+        fields.cells(self, "cell", bare=True)
         fields.instance(self, "variable", str)
         fields.optional(self, "site", Site)
         if self.index is not None:
@@ -55,9 +54,9 @@ class Probe:
             return "nA"
         return "mV" if self.variable == "v" else "mA/cm²" if self.variable.endswith(".i") else ""
 
-    def unit_in(self, network: "Network") -> str:
+    def unit_in(self, network: Network) -> str:
         """Return the signal's unit in a network, whose mechanisms state the units of their own variables."""
-        found, cell = reading(network, self), network.cells[self.cell]
+        found, cell = reading(network, self), network.cells[network.select_one(self.cell)]
         name, _, variable = self.variable.partition(".")
         own = [m for m in cell.sections[cell.index(found.site)].mechanisms if found.kind == "own" and m.name == name]
         return own[0].unit(variable) if own else self.unit
@@ -73,8 +72,8 @@ class Probe:
 class Reading(NamedTuple):
     """What a probe reads, by position: `kind` is ``v``, ``gate``, ``current``, ``own`` or a key of `POINT_CURRENTS`.
 
-    `sources` are summed. They count in `Network.edges`, `Network.synapses`, or the `electrodes` or `noisy` of
-    `Network.targets`.
+    `sources` are summed. They count in `Network.edges`, or the `synapses`, `electrodes` or `noisy` of
+    `Network.targets`. The `probe` has its cell by number.
     """
 
     probe: Probe
@@ -85,12 +84,11 @@ class Reading(NamedTuple):
     sources: tuple[int, ...] = ()
 
 
-def reading(network: "Network", probe: Probe) -> Reading:
+def reading(network: Network, probe: Probe) -> Reading:
     """Find what a probe reads, and refuse one that names something that is not there."""
     if not isinstance(probe, Probe):
         raise InputError(f"probes must hold Probe items, not {type(probe).__name__}")
-    if probe.cell >= len(network):
-        raise InputError(f"a probe reads cell {probe.cell}; cells run from 0 to {len(network) - 1}")
+    probe = replace(probe, cell=network.select_one(probe.cell))
     cell = network.cells[probe.cell]
     site = probe.site or cell.spike_site
     section = cell.sections[cell.index(site)]
@@ -108,7 +106,7 @@ def reading(network: "Network", probe: Probe) -> Reading:
     return known[probe.variable]
 
 
-def _sources(network: "Network", probe: Probe) -> tuple[int, ...]:
+def _sources(network: Network, probe: Probe) -> tuple[int, ...]:
     """Each candidate is its position among its kind, the number that `Probe.index` goes by, and its site."""
     cell, targets = probe.cell, network.targets
     if probe.variable == "junction.i":
@@ -117,7 +115,7 @@ def _sources(network: "Network", probe: Probe) -> tuple[int, ...]:
             (i, i, getattr(network.junctions[i], ("pre", "post")[end])) for i, end in zip(edges, ends, strict=True)
         ]
     elif probe.variable == "synapse.i":
-        found = [(i, i, synapse.site) for i, synapse in enumerate(network.synapses) if synapse.cell == cell]
+        found = [(i, targets.synapse_numbers[i], s.site) for i, s in enumerate(targets.synapses) if s.cell == cell]
     elif probe.variable == "clamp.i":
         found = [(i, e.number, e.site) for i, e in enumerate(targets.electrodes) if e.clamp.cell == cell]
     else:

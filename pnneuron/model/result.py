@@ -57,17 +57,23 @@ class Result:
         # A result that release 0.1.0 pickled has no signals.
         self.__dict__.update({"signals": np.empty((0, 0)), **state})
 
-    def trace(self, cell: int) -> np.ndarray:
-        """Return the potential of `cell` at `time`, mV."""
-        if cell not in self.recorded:
-            raise InputError(f"cell {cell} was not recorded; pass record=[{cell}] or record=True to simulate")
-        return self.traces[self.recorded.index(cell)]
+    def trace(self, cell: int | str) -> np.ndarray:
+        """Return the potential at `time` of one `cell`, by its number or name, mV."""
+        number = cell if isinstance(cell, float) else self.network.select_one(cell)
+        if number not in self.recorded:
+            raise InputError(f"cell {cell} was not recorded; pass record=[{number}] or record=True to simulate")
+        return self.traces[self.recorded.index(number)]
 
     def signal(self, probe: Probe) -> np.ndarray:
         """Return what `probe` read at `time`, in ``probe.unit``."""
-        if probe not in self.probes:
-            raise InputError(f"{probe!r} was not recorded; pass it to simulate in probes=[...]")
-        return self.signals[self.probes.index(probe)]
+        if probe in self.probes:
+            return self.signals[self.probes.index(probe)]
+        select = self.network.select
+        for other, signal in zip(self.probes, self.signals, strict=True):
+            alike = isinstance(probe, Probe) and replace(other, cell=probe.cell) == probe
+            if alike and select(other.cell) == select(probe.cell):
+                return signal
+        raise InputError(f"{probe!r} was not recorded; pass it to simulate in probes=[...]")
 
     def continuation(self, **changes: Any) -> Network:
         """Return a network that starts, at its time 0, where this run ended. Its stimuli and noise go on."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pnneuron.errors import InputError, check_count, check_number
+from pnneuron.errors import InputError, check_number
 from pnneuron.model import fields
 from pnneuron.model.cells import Site
 from pnneuron.model.waveform import Waveform, as_waveform
@@ -16,14 +16,15 @@ class CurrentClamp:
 
     Parameters
     ----------
-    cell : int
+    cell : int, str or a sequence of them
+        As in `Network.select`. Each cell gets an electrode of its own.
     waveform : Waveform or float
         nA; a positive current depolarizes.
     site : Site, optional
         By default the middle of the cell's first section.
     """
 
-    cell: int
+    cell: Any
     waveform: Waveform
     site: Site | None = None
 
@@ -37,7 +38,8 @@ class VoltageClamp:
 
     Parameters
     ----------
-    cell : int
+    cell : int, str or a sequence of them
+        As in `Network.select`. Each cell gets an electrode of its own.
     waveform : Waveform or float
         The command potential, mV.
     resistance : float
@@ -46,7 +48,7 @@ class VoltageClamp:
         By default the middle of the cell's first section.
     """
 
-    cell: int
+    cell: Any
     waveform: Waveform
     resistance: float = 0.01
     site: Site | None = None
@@ -66,8 +68,9 @@ class Schedule:
         A dotted name, as in `with_parameters`: ``k.reversal``, ``relay.soma.na.g_max``.
     waveform : Waveform or float
         The parameter's value, in its unit.
-    cells : sequence of int, optional
-        By default all that have the parameter. A junction is moved if either of its cells is among them.
+    cells : int, str or a sequence of them, optional
+        As in `Network.select`; by default all that have the parameter. A junction is moved if either of its cells
+        is among them.
     relative : bool
         Keep the differences between sections, cells and junctions: the waveform is a factor on each one's own
         conductance or bias, or a shift of its own reversal potential in mV.
@@ -75,7 +78,7 @@ class Schedule:
 
     parameter: str
     waveform: Waveform
-    cells: tuple[int, ...] | None = None
+    cells: fields.Cells | None = None
     relative: bool = False
 
     def __post_init__(self) -> None:
@@ -102,8 +105,8 @@ class CurrentNoise:
         The standard deviation, nA.
     tau : float
         The correlation time, ms.
-    cells : sequence of int, optional
-        By default all.
+    cells : int, str or a sequence of them, optional
+        As in `Network.select`; by default all.
     site : Site, optional
         By default the middle of each cell's first section.
     shared : float
@@ -112,7 +115,7 @@ class CurrentNoise:
 
     sd: float
     tau: float = 0.1
-    cells: tuple[int, ...] | None = None
+    cells: fields.Cells | None = None
     site: Site | None = None
     shared: float = 0.0
 
@@ -133,12 +136,12 @@ class ChannelNoise:
     unitary : mapping of str to float, or float
         The conductance of one channel in pS, by the channel's name (``na``) or by section and name (``soma.na``).
         One number serves every gated channel.
-    cells : sequence of int, optional
-        By default all.
+    cells : int, str or a sequence of them, optional
+        As in `Network.select`; by default all.
     """
 
     unitary: Any
-    cells: tuple[int, ...] | None = None
+    cells: fields.Cells | None = None
 
     def __post_init__(self) -> None:
         _cells(self)
@@ -166,15 +169,11 @@ def after(stimulus: Stimulus, elapsed: float) -> Stimulus:
 
 
 def _electrode(clamp: Clamp) -> None:
-    fields.count(clamp, "cell")
+    fields.cells(clamp, "cell", bare=True)
     fields.optional(clamp, "site", Site)
     clamp.__dict__["waveform"] = as_waveform(clamp.waveform)
 
 
 def _cells(stimulus: Schedule | Noise) -> None:
     if stimulus.cells is not None:
-        fields.items(stimulus, "cells", object)
-        cells = tuple(check_count("each of cells", cell) for cell in stimulus.cells)
-        if not cells or len(set(cells)) < len(cells):
-            raise InputError("cells must list at least one cell, each once; leave it out for all of them")
-        stimulus.__dict__["cells"] = cells
+        fields.cells(stimulus, "cells")

@@ -1,13 +1,15 @@
 """Where each stimulus of a network acts. Resolving them checks them, and engines read the result."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from pnneuron.errors import InputError, unknown
 from pnneuron.model import parameters
 from pnneuron.model.cells import Cell, Site
-from pnneuron.model.stimuli import ChannelNoise, Clamp, CurrentNoise, Noise, Schedule
+from pnneuron.model.connections import Synapse
+from pnneuron.model.stimuli import ChannelNoise, Clamp, CurrentNoise, Schedule, Stimulus
 from pnneuron.model.waveform import Waveform
 
 if TYPE_CHECKING:
@@ -17,9 +19,12 @@ if TYPE_CHECKING:
 MIN_CHANNELS = 100
 _MOVABLE = ("g_max", "reversal", "bias")
 
+T = TypeVar("T", bound=Stimulus | Synapse)
+U = TypeVar("U", bound=Clamp | Synapse)
+
 
 class Electrode(NamedTuple):
-    """A clamp, with its position in `Network.stimuli` and its site made explicit."""
+    """A clamp on one cell, by number, with its position in `Network.stimuli` and its site made explicit."""
 
     number: int
     clamp: Clamp
@@ -54,21 +59,32 @@ class NoisyCell(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """All of a network's stimuli. `unitary` gives pS by cell, and by position of the section and of its channel."""
+    """All of a network's stimuli and synapses, cell by cell.
+
+    `unitary` gives pS by cell, and by position of the section and of its channel. Each of `synapses` is on one cell,
+    by number, and `synapse_numbers` has its position in `Network.synapses`.
+    """
 
     electrodes: list[Electrode]
     scheduled: list[Scheduled]
     noisy: list[NoisyCell]
     unitary: dict[int, dict[tuple[int, int], float]]
+    # Earlier releases pickled the first four alone.
+    synapses: Sequence[Synapse] = ()
+    synapse_numbers: Sequence[int] = ()
 
 
 def resolve(network: "Network") -> Targets:
     """Find what each stimulus acts on, and refuse one that names something that is not there."""
-    found, stream = Targets([], [], [], {}), 0
+    synapses = [(each, i) for i, synapse in enumerate(network.synapses) for each in _on_each_cell(network, synapse)]
+    found, stream = Targets([], [], [], {}, [each for each, _ in synapses], [i for _, i in synapses]), 0
+    for synapse in found.synapses:
+        network.cells[synapse.cell].index(synapse.site)
     for number, stimulus in enumerate(network.stimuli):
         cells = _cells(network, stimulus)
         if isinstance(stimulus, Clamp):
-            found.electrodes.append(Electrode(number, stimulus, _site(network.cells[stimulus.cell], stimulus.site)))
+            for clamp in _on_each_cell(network, stimulus):
+                found.electrodes.append(Electrode(number, clamp, _site(network.cells[clamp.cell], clamp.site)))
         elif isinstance(stimulus, Schedule):
             found.scheduled.extend(_scheduled(network, stimulus, cells))
         elif isinstance(stimulus, CurrentNoise):
@@ -84,13 +100,37 @@ def resolve(network: "Network") -> Targets:
     return found
 
 
-def _cells(network: "Network", stimulus: Clamp | Schedule | Noise) -> Sequence[int]:
-    cells = [stimulus.cell] if isinstance(stimulus, Clamp) else stimulus.cells or range(len(network))
-    if max(cells) >= len(network):
-        raise InputError(
-            f"a {type(stimulus).__name__} targets cell {max(cells)}; cells run from 0 to {len(network) - 1}"
-        )
-    return cells
+def _cells(network: "Network", stimulus: Stimulus | Synapse) -> tuple[int, ...]:
+    try:
+        return network.select(stimulus.cell if isinstance(stimulus, Clamp | Synapse) else stimulus.cells)
+    except InputError as error:
+        raise InputError(f"a {type(stimulus).__name__} targets cells that it cannot find: {error}") from None
+
+
+def _on_each_cell(network: "Network", stimulus: U) -> list[U]:
+    return [stimulus if stimulus.cell == i else replace(stimulus, cell=i) for i in _cells(network, stimulus)]
+
+
+def restricted(network: "Network", stimulus: T, numbers: Mapping[int, int], edges: Sequence[int]) -> T | None:
+    """Return the stimulus for a part of the network: the cells that have new `numbers`, and some `edges`."""
+    kept = [i for i in _cells(network, stimulus) if i in numbers]
+    if isinstance(stimulus, Schedule):
+        covered = parameters.covered(network, stimulus.parameter, _cells(network, stimulus))
+        if covered.cells.keys().isdisjoint(kept) and set(covered.edges).isdisjoint(edges):
+            return None
+    elif isinstance(stimulus, ChannelNoise):
+        names = _gated_channels(network, kept)
+        if not names:
+            return None
+        if isinstance(stimulus.unitary, tuple):
+            if not (unitary := [pair for pair in stimulus.unitary if pair[0] in names]):
+                return None
+            stimulus = replace(stimulus, unitary=unitary)
+    if not kept:
+        return None
+    if isinstance(stimulus, Clamp | Synapse):
+        return replace(stimulus, cell=sorted(numbers[i] for i in kept))
+    return stimulus if stimulus.cells is None else replace(stimulus, cells=sorted(numbers[i] for i in kept))
 
 
 def _site(cell: Cell, site: Site | None) -> Site:
@@ -127,25 +167,28 @@ def _scheduled(network: "Network", schedule: Schedule, cells: Sequence[int]) -> 
             yield target(getattr(owner, schedule.field), cell=number, section=section, channel=channel)
 
 
-def _add_unitary(
-    network: "Network", noise: ChannelNoise, cells: Sequence[int], found: dict[int, dict[tuple[int, int], float]]
-) -> None:
+def _gated_channels(network: "Network", cells: Sequence[int]) -> dict[str, None]:
     kinds, which = network.distinct_cells
-    used = {int(which[i]) for i in cells}
-    names = {
+    return {
         name: None
-        for kind in used
+        for kind in {int(which[i]) for i in cells}
         for section in kinds[kind].sections
         for channel in section.channels
         if channel.gates
         for name in (channel.name, f"{section.name}.{channel.name}")
     }
+
+
+def _add_unitary(
+    network: "Network", noise: ChannelNoise, cells: Sequence[int], found: dict[int, dict[tuple[int, int], float]]
+) -> None:
+    (kinds, which), names = network.distinct_cells, _gated_channels(network, cells)
     if not names:
         raise InputError("ChannelNoise needs a gated channel, and its cells have none")
     wanted = dict(noise.unitary) if isinstance(noise.unitary, tuple) else dict.fromkeys(names, noise.unitary)
     for name in wanted.keys() - names.keys():
         raise unknown("gated channel", name, names)
-    by_kind = {kind: _unitary(kinds[kind], wanted) for kind in used}
+    by_kind = {kind: _unitary(kinds[kind], wanted) for kind in {int(which[i]) for i in cells}}
     for i in cells:
         own = by_kind[int(which[i])]
         if own.keys() & found.get(i, {}).keys():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count
 from pnneuron.model import Probe, Result
+from pnneuron.model.fields import Cells, cell_words
 from pnneuron.reports.style import PALETTE, axes_or_new, colors, legend_above, literal, panels, styled
 
 _WINDOW_MS = 20
@@ -51,7 +52,7 @@ def plot_raster(result: Result, *, window: tuple[float, float] | None = None, ax
 @styled
 def plot_traces(
     result: Result,
-    cells: Iterable[int | Probe] | None = None,
+    cells: Cells | Iterable[Probe] | None = None,
     *,
     probes: Iterable[Probe] | None = None,
     window: tuple[float, float] | None = None,
@@ -64,7 +65,8 @@ def plot_traces(
     Parameters
     ----------
     result : Result
-    cells : iterable of int, optional
+    cells : int, str or a sequence of them, optional
+        As in `Network.select`. Of a population, those that were recorded.
     probes : iterable of Probe, optional
         With neither `cells` nor `probes`, everything that was recorded is drawn.
     window : (float, float), optional
@@ -77,8 +79,7 @@ def plot_traces(
     populations, palette = result.network.populations, colors(result.network.populations)
     if cells is None and probes is None:
         cells, probes = result.recorded, result.probes
-    chosen: list[int | Probe] = [*(() if cells is None else cells), *(() if probes is None else probes)]
-    for item in chosen:
+    for item in [*_traced(result, cells), *(() if probes is None else probes)]:
         if isinstance(item, Probe):
             signal, unit = result.signal(item), item.unit_in(result.network)
             # A variable of a user's mechanism is named by its unit alone, since its sign is theirs.
@@ -99,6 +100,18 @@ def plot_traces(
     return ax
 
 
+def _traced(result: Result, cells: Cells | Iterable[Probe] | None) -> Iterator[int | Probe]:
+    """Yield the cells to draw, and the probes that stand among them."""
+    if cells is None:
+        return
+    for item in cells if isinstance(cells, Iterable) and not isinstance(cells, str) else [cells]:
+        if isinstance(item, Probe):
+            yield item
+        else:
+            chosen = result.network.select(item)
+            yield from [i for i in chosen if i in result.recorded] or chosen
+
+
 def _stacked(ax: Axes, count: int) -> list[Axes]:
     """Split the place of `ax` into `count` panels over one time axis, with `ax` on top."""
     if count <= 1:
@@ -117,7 +130,7 @@ def _stacked(ax: Axes, count: int) -> list[Axes]:
 @styled
 def plot_frequency(
     result: Result | Sequence[ArrayLike],
-    cells: Iterable[int] | None = None,
+    cells: Cells | None = None,
     *,
     window: tuple[float, float] | None = None,
     ax: Axes | None = None,
@@ -128,20 +141,22 @@ def plot_frequency(
     ----------
     result : Result or sequence of arrays
         Or each cell's spike times in ms, such as the `cycle_onsets` of a recording.
-    cells : iterable of int, optional
-        By default all.
+    cells : int, str or a sequence of them, optional
+        As in `Network.select`; by default all.
     window : (float, float), optional
         The times to show, ms.
     ax : Axes, optional
     """
     if isinstance(result, Result):
         trains, groups, window = result.spikes, result.network.populations, window or (0, result.duration)
+        chosen = result.network.select(cells)
     else:
         trains = tuple(np.asarray(train, dtype=float) for train in result)
         groups = tuple(f"cell {i}" if len(trains) <= len(PALETTE) else "cells" for i in range(len(trains)))
         if not trains or not all(train.ndim == 1 and (np.diff(train) > 0).all() for train in trains):
             raise InputError("plot_frequency takes a Result, or one list of increasing times for each cell")
-    chosen = range(len(trains)) if cells is None else [check_count("a cell", i, at_most=len(trains) - 1) for i in cells]
+        words = range(len(trains)) if cells is None else cell_words(cells)
+        chosen = tuple(check_count("a cell", i, at_most=len(trains) - 1) for i in words)
     ax = axes_or_new(ax)
     frequency_lines(ax, [trains[i] for i in chosen], [groups[i] for i in chosen], colors(groups), window)
     return ax
