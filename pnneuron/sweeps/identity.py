@@ -7,6 +7,8 @@ from typing import Any
 
 # Release 0.1.0 listed these at their defaults too.
 _ALWAYS_LISTED = {"rate_factor", "resistivity", "capacitance", "bias", "g_min", "slope"}
+# Release 0.2.0 knew the precision sweep's models by a digest of their repr. They keep it while they are those models.
+_RELEASED = {"15d36565b60c": {"form": "47e7334c096f"}}
 
 
 def model_identity(model: Any) -> dict[str, Any]:
@@ -16,29 +18,38 @@ def model_identity(model: Any) -> dict[str, Any]:
     """
     fields = dict(_fields(model, ""))
     numbers = {name: x for name, x in fields.items() if isinstance(x, float) and not name.endswith(".position")}
-    form = sorted((name, repr(value)) for name, value in fields.items() if name not in numbers)
-    return numbers | {"form": hashlib.sha256(repr(form).encode()).hexdigest()[:12]}
+    form = {name: x for name, x in fields.items() if name not in numbers}
+    return _RELEASED.get(_digest(fields), numbers | {"form": _digest(form)})
+
+
+def _digest(fields: Mapping[str, Any]) -> str:
+    texts = sorted((name, repr(value)) for name, value in fields.items())
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
 
 
 def _fields(part: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(part, Mapping):
-        own = dict(part)
+    """Take a model apart, down to plain data."""
+    members: Mapping[Any, Any]
+    if dataclasses.is_dataclass(part):
+        members = {field.name: getattr(part, field.name) for field in dataclasses.fields(part) if _counts(part, field)}
+    elif isinstance(part, Mapping | tuple):
+        members = part if isinstance(part, Mapping) else dict(enumerate(part))
     else:
-        own = {
-            field.name: getattr(part, field.name)
-            for field in dataclasses.fields(part)
-            if field.name != "name" and (field.name in _ALWAYS_LISTED or getattr(part, field.name) != _default(field))
-        }
-    for name, value in own.items():
-        if dataclasses.is_dataclass(value):
-            yield from _fields(value, f"{prefix}{name}.")
-        elif isinstance(value, tuple) and value and all(hasattr(child, "name") for child in value):
-            yield prefix + name, [child.name for child in value]
-            for child in value:
-                yield from _fields(child, f"{prefix}{child.name}.")
+        raise TypeError(f"a model's identity cannot hold {prefix[:-1]}, which is a {type(part).__name__}")
+    for name, value in members.items():
+        if _is_plain(value):
+            yield f"{prefix}{name}", value
+        elif isinstance(value, tuple) and all(hasattr(child, "name") for child in value):
+            yield f"{prefix}{name}", [child.name for child in value]
+            yield from _fields({child.name: child for child in value}, prefix)
         else:
-            yield prefix + name, value
+            yield from _fields(value, f"{prefix}{name}.")
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
-    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, str | int | float | None)
+
+
+def _counts(part: Any, field: dataclasses.Field[Any]) -> bool:
+    default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    return field.name != "name" and (field.name in _ALWAYS_LISTED or getattr(part, field.name) != default)

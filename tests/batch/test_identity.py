@@ -1,8 +1,9 @@
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pytest
 
 import pnneuron as pn
+from pnneuron.studies.precision.plan import MODELS
 from pnneuron.sweeps.identity import model_identity
 
 
@@ -27,3 +28,26 @@ def test_a_later_field_changes_the_identity_only_when_it_is_used():
 def test_every_part_of_a_model_counts(change):
     gate = pn.TableGate("w", 1, -80, 0, (0, 1), (1, 2))
     assert model_identity(cell(replace(gate, **change))) != model_identity(cell(gate))
+
+
+@dataclass(frozen=True)
+class LaterJunction(pn.Junction):
+    delay: float = 0.0
+    tags: tuple = field(default_factory=tuple)
+
+
+def precision_models(**changes):
+    pacemaker, relay, junction, temperature = MODELS["ilies"]
+    return MODELS | {"ilies": (pacemaker, relay, LaterJunction(**vars(junction) | changes), temperature)}
+
+
+def test_the_precision_sweeps_models_keep_their_released_identity_until_they_change():
+    released = {"form": "47e7334c096f"}
+    assert model_identity(MODELS) == model_identity(precision_models()) == released
+    changed = [model_identity(precision_models(**x)) for x in ({"delay": 1.0}, {"g_max": 9}, {"pre": pn.Site()})]
+    assert released not in changed and changed[1]["ilies.2.g_max"] == 9
+
+
+def test_a_part_that_cannot_be_taken_apart_is_not_known_by_its_repr():
+    with pytest.raises(TypeError, match="cells, which is a list"):
+        model_identity({"cells": [pn.ilies.RELAY]})
