@@ -50,7 +50,7 @@ def find_rhythms(v: np.ndarray, rate: float, near: float | None = None) -> Rhyth
     found.sort(key=lambda each: each.frequency)
     middle = found[len(found) // 2]
     # Fish that are never heard together count too.
-    crowded = [each.others + [each.frequency] * (abs(each.frequency / middle.frequency - 1) > 0.15) for each in found]
+    crowded = [[*x.others, x.frequency] if abs(x.frequency / middle.frequency - 1) > 0.15 else x.others for x in found]
     others = sorted(filter(None, crowded), key=len)
     return middle._replace(others=others[len(others) // 2] if 4 * len(others) >= len(found) else [])
 
@@ -68,15 +68,15 @@ def _window_rhythms(v: np.ndarray, rate: float, near: float | None) -> Rhythms |
     if not likely.any():
         return None
     top = int(np.argmax(power * likely))
-    own = frequencies[top] if near else _fundamental(top, frequencies, power * likely, step)
-    left = ~hum & (power >= _FAINT * power[top]) & ~_harmonics(frequencies, own, 2 * step, 0.001)
-    if not _beats(v, rate, own):
-        left &= ~_harmonics(frequencies, own, 2 * step, 0.05)
+    strongest = frequencies[top] if near else _fundamental(top, frequencies, power * likely, step)
+    left = ~hum & (power >= _FAINT * power[top]) & ~_harmonics(frequencies, strongest, 2 * step, 0.001)
+    if not _beats(v, rate, strongest):
+        left &= ~_harmonics(frequencies, strongest, 2 * step, 0.05)
     others = []
     while left.any():
         others.append(_fundamental(int(np.argmax(power * left)), frequencies, power * left, step))
         left &= ~_harmonics(frequencies, others[-1], 2 * step, 0.001)
-    return Rhythms(float(own), sorted(others), bool(power[top] < hum_power))
+    return Rhythms(float(strongest), sorted(others), bool(power[top] < hum_power))
 
 
 def _lines(v: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:

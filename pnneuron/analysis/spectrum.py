@@ -31,7 +31,7 @@ class Dominant(NamedTuple):
 def dominant(v: np.ndarray, rate: float, mains: float) -> Dominant:
     """Find the strongest frequency in a sweep sampled at `rate` Hz, or the one whose harmonic that is."""
     if rate / len(v) > 2 * MAINS_BAND_HZ or rate < 4 * mains:
-        raise InputError(f"{len(v)} samples at {rate:g} Hz cannot resolve the mains; a sweep needs 0.1 s; check --rate")
+        raise InputError(f"{len(v)} samples at {rate:g} Hz cannot resolve the mains; a sweep needs 0.1 s; check `rate`")
     # One transform of a long sweep would take many times its memory.
     length = len(v) // -(-len(v) // _MAX_PIECE)
     pieces = v[: len(v) // length * length].reshape(-1, length)

@@ -104,7 +104,7 @@ def _block(args: Namespace) -> Summary:
 
 def _fit(args: Namespace) -> Summary:
     folder = options.folder(args)
-    from pnneuron.io.recordings.reader import read_recording
+    from pnneuron.io.recordings import read_recording
 
     reading = options.given(args, (*READING, "average", "voltage_unit"))
     recording = read_recording(args.recording, **reading)

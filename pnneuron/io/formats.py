@@ -24,6 +24,7 @@ IGOR_EXPERIMENT = "an Igor experiment"
 NWB = "an NWB file"
 NIX = "a NIX file"
 GRAPHML = "GraphML"
+VARIABLES = (NPZ, MAT, MAT73)  # the formats that hold named variables
 _HDF5 = "an HDF5 file of unknown layout"
 _ZIP = "a zip archive"
 

@@ -61,7 +61,7 @@ def read_morphology(
         kind = {2: "axon", 4: "apic"}.get(int(branch.type), "dend")
         parent = Site("soma") if branch.is_root else ends[branch.parent.id]
         for i, shape in enumerate(_cylinders(branch.points, branch.diameters)):
-            label = f"{kind}{counts[kind]}" + f"_{i}" * bool(i)
+            label = f"{kind}{counts[kind]}_{i}" if i else f"{kind}{counts[kind]}"
             sections.append(section(label, kind, shape, parent))
             parent = label
         ends[branch.id], counts[kind] = parent, counts[kind] + 1

@@ -26,20 +26,8 @@ _FORMULA = re.compile(r"(?![-+]\d+\.?\d*(?:[eE][-+]?\d+)?\Z)\s*[-+=@]")
 class OutputFolder:
     """A folder that is checked before the work starts and created by the first write.
 
-    Every writer replaces its file atomically and returns the file's path. Names may have a subfolder.
-
-    Parameters
-    ----------
-    path : path
-    overwrite : bool
-        Accept a folder that is not empty. Files of the same name are replaced; others stay.
-    figure_format : {"png", "pdf", "svg"}
-        For whoever draws into the folder.
-
-    Raises
-    ------
-    InputError
-        If the path is a file, cannot be written, or is not empty without `overwrite`.
+    Every writer replaces its file atomically and returns the file's path. Names may have a subfolder. With
+    `overwrite` the folder need not be empty: files of the same name are replaced, and others stay.
     """
 
     def __init__(self, path: PathLike, *, overwrite: bool = False, figure_format: str = "png") -> None:
@@ -59,7 +47,7 @@ class OutputFolder:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"cannot write to {nearest}: permission denied; choose another output folder")
         if nearest == self.path and not overwrite and any(nearest.iterdir()):
-            raise InputError(f"{self.path} is not empty; choose another folder or pass --overwrite")
+            raise InputError(f"{self.path} is not empty; choose another folder or pass `overwrite=True`")
 
     def write_bytes(self, name: str, data: bytes) -> Path:
         """Write `data`; a failure, such as a full disk, is a WorkError and leaves an older file whole."""

@@ -56,20 +56,7 @@ def natural_key(name: str) -> list[tuple[str, int, str]]:
 
 
 def read_text(path: PathLike, *, strict: bool = True) -> str:
-    """Decode a text file in UTF-8, UTF-16 or UTF-32.
-
-    Parameters
-    ----------
-    path : path
-    strict : bool
-        A legacy code page cannot be told from its bytes, so it is refused. With False, such bytes become
-        `UNDECODABLE`, for callers that may never need the text they stand in.
-
-    Returns
-    -------
-    str
-        The text without its byte-order mark, every line ending a line feed.
-    """
+    """Decode UTF-8, UTF-16 or UTF-32. Other bytes are refused, or unless `strict` become `UNDECODABLE`."""
     text = decode(read_bytes(path))
     if "\0" in text:
         raise InputError(f"{path} is not a text file; export it as text in UTF-8")

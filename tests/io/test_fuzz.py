@@ -11,7 +11,6 @@ from pnneuron.errors import InputError
 from pnneuron.io.graphs.reader import read_graph
 from pnneuron.io.recordings import units
 from pnneuron.io.recordings.reader import read_recording
-from pnneuron.io.tables import blocks
 from pnneuron.io.tables.reader import read_table
 
 seeded = settings(max_examples=150, derandomize=True, database=None, deadline=None)
@@ -131,8 +130,8 @@ def test_pandas_reads_what_the_exact_reader_does(path, data, block):
     found = []
     for small in (10**6, 0):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(blocks, "SMALL", small)
-            patch.setattr(blocks, "BLOCK", block)
+            patch.setattr("pnneuron.io.tables.table.SMALL", small)
+            patch.setattr("pnneuron.io.tables.table.BLOCK", block)
             try:
                 found.append(columns(path, ["a"]))
             except InputError:
@@ -146,7 +145,7 @@ def test_any_label_has_a_unit_or_none(label):
     unit = units.label_unit(label)
     assert not (units.is_time(label) and units.is_voltage(label, unit))
     with suppress(InputError):
-        assert units.stated_unit("file", unit, label, "--voltage-unit", units.TO_MV) in units.TO_MV
+        assert units.stated_unit("file", unit, label, "`voltage_unit`", units.TO_MV) in units.TO_MV
 
 
 @seeded

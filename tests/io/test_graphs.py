@@ -61,7 +61,7 @@ def test_numbering(write):
     path = write("pre,post\n1,2\n2,4\n")
     graph = read_graph(path, n_pacemaker=3, n_relay=1)
     assert list(graph) == [1, 2, 3, 4] and "numbered from 1" in graph_summary(path, graph)["assumed"][0]
-    with pytest.raises(InputError, match="--first-cell"):
+    with pytest.raises(InputError, match="`first_cell=0`"):
         read_graph(path, n_pacemaker=3, n_relay=2)
     for first in (0, 1):
         assert list(read_graph(path, n_pacemaker=3, n_relay=2, first_cell=first)) == list(range(first, first + 5))
@@ -73,11 +73,11 @@ def test_populations_come_from_the_file_before_the_order(write):
     for content in ["from,to\nr1,pm2\n", "from,to,From type,to_population\na,b,Relay,Pacemaker\n"]:
         graph = read_nucleus(write(content), None, None, None)
         assert [graph.nodes[node]["population"] for node in next(iter(graph.edges))] == ["relay", "pacemaker"]
-    with pytest.raises(InputError, match="1 pacemaker cells, but --np says 2"):
+    with pytest.raises(InputError, match="1 pacemaker cells, but `n_pacemaker` says 2"):
         read_graph(write(content), n_pacemaker=2)
     with pytest.raises(InputError, match="the relays would be small"):
         read_graph(write("from,to\nsmall,large\n"), n_pacemaker=1)
-    with pytest.raises(InputError, match="give --np"):
+    with pytest.raises(InputError, match="give `n_pacemaker`"):
         read_nucleus(write("from,to\na,b\n"), None, None, None)
 
 
@@ -291,7 +291,7 @@ def test_too_many_cells_are_refused_before_the_rest_is_read(tmp_path, write, mon
     monkeypatch.setattr("pnneuron.io.graphs.cells.MAX_CELLS", 4)
     assert len(read_graph(book)) == 4
     monkeypatch.setattr("pnneuron.io.graphs.cells.MAX_CELLS", 3)
-    monkeypatch.delattr("pnneuron.io.tables.workbooks.read_sheets")
+    monkeypatch.delattr("pnneuron.io.tables.reader.read_sheets")
     sif, dicts = write("a pp b c d\nflawed pp", "g.sif"), write("a b {'x': 1}\nc d {'x': 1}\nflawed")
     for path in (book, sif, dicts):
         with pytest.raises(InputError, match="4 cells or more"):

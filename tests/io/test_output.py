@@ -26,7 +26,7 @@ def test_nothing_exists_until_the_first_write(tmp_path):
 def test_unusable_folders_are_refused(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     for path, message in [
-        (tmp_path, "--overwrite"),
+        (tmp_path, "`overwrite=True`"),
         (tmp_path / "file", "is a file"),
         (tmp_path / "file" / "below", "is a file"),
         ("", "empty name"),

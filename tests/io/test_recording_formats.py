@@ -55,10 +55,10 @@ def test_an_old_abf_has_its_sweeps_and_logs_nothing(tmp_path, caplog):
 def test_a_wrong_label_is_overridden_only_by_a_scale(tmp_path):
     pytest.importorskip("neo")
     path = write_abf(tmp_path / "a.abf", [[V]], ["pA"])
-    with pytest.raises(InputError, match=r"is in pA.*--scale 1"):
+    with pytest.raises(InputError, match=r"is in pA.*`scale=1`"):
         read(path, voltage_unit="mV")
     assert_is(read(path, scale=1))
-    with pytest.raises(InputError, match="check --scale"):
+    with pytest.raises(InputError, match="check `scale`"):
         read(path, scale=20)
 
 
@@ -177,7 +177,7 @@ def test_igor(tmp_path):
     (tmp_path / "a.ibw").write_bytes(igor_wave(b"w", V / 1e3, b"V", 0.05, b"ms"))
     assert_is(read(tmp_path / "a.ibw"))
     (tmp_path / "b.ibw").write_bytes(igor_wave(b"w", V, b"", 1, b""))
-    with pytest.raises(InputError, match="--rate"):
+    with pytest.raises(InputError, match="`rate`"):
         read(tmp_path / "b.ibw")
     waves = [igor_wave(b"sweep%d" % i, V + i, b"mV", 5e-5, b"s") for i in (10, 9)]
     waves.append(igor_wave(b"sweep11", CURRENT, b"pA", 5e-5, b"s"))
@@ -341,7 +341,7 @@ def test_numbered_channels_are_not_averaged(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"t (ms),Vm (0.1 mV)\n0,-70\n1,-60\n", r"is in 0\.1 mV.*--scale"),
+        (b"t (ms),Vm (0.1 mV)\n0,-70\n1,-60\n", r"is in 0\.1 mV.*`scale=1`"),
         (b"t (10 ms),Vm\n0,-70\n0.1,-60\n", "states the unit '10 ms'"),
         (b"t (\xb5s),Vm\n0,-70\n0.1,-60\n", "states the unit"),
         (b"-70,," + b"-60," * 40, "line 2: the potential is missing"),
@@ -359,7 +359,7 @@ def test_what_is_not_read_is_named(tmp_path, content, message):
 
 def test_limits_come_before_loading(tmp_path, monkeypatch):
     savemat(tmp_path / "a.mat", {"s": {"v": np.zeros(200_000)}}, do_compression=True)
-    monkeypatch.setattr("pnneuron.io.matlab.MAX_ARRAY_BYTES", 1_000_000)
+    monkeypatch.setattr("pnneuron.io.arrays.MAX_ARRAY_BYTES", 1_000_000)
     with pytest.raises(InputError, match="holds 2 MB, past the limit"):
         read(tmp_path / "a.mat")
     with pytest.raises(InputError, match="10,000,000,000 samples, past the limit"):

@@ -120,21 +120,21 @@ def test_mat_v73(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
-        ({"v": V}, {}, "--rate"),
-        ({"t": T / 100, "v": V}, {}, "--time-unit"),
-        ({"t": T, "v": V / 100}, {}, "--voltage-unit"),
+        ({"v": V}, {}, "`rate`"),
+        ({"t": T / 100, "v": V}, {}, "`time_unit`"),
+        ({"t": T, "v": V / 100}, {}, "`voltage_unit`"),
         ({"t": T, "x (pA)": V}, {"voltage_unit": "mV"}, "in pA, so it is not a membrane potential"),
         ({"t": T, "Im": V}, {"calibrated": False}, "named as a current"),
         ({"t": T, "v (V)": V}, {}, "no membrane potential"),
         ({"t": T, "v (mV)": V / 1e3}, {}, "no membrane potential"),
-        ({"t (ms)": T, "v": V}, {"time_unit": "s"}, "states ms but --time-unit says s"),
-        ({"t (ms)": T, "v": V}, {"rate": 2e4}, "10000 Hz but --rate says 20000"),
-        ({"t": T, "v": V}, {"voltage_unit": "pA"}, "unknown --voltage-unit"),
-        ({"t": T, "v": V}, {"rate": 0}, "--rate must be above 0"),
-        ({"t": T, "v1": V, "v2": V}, {}, "--sweep, from 0 to 1"),
-        ({"t": T, "v": V}, {"sweep": 1}, "--sweep, from 0 to 0"),
+        ({"t (ms)": T, "v": V}, {"time_unit": "s"}, "states ms but `time_unit` says s"),
+        ({"t (ms)": T, "v": V}, {"rate": 2e4}, "10000 Hz but `rate` says 20000"),
+        ({"t": T, "v": V}, {"voltage_unit": "pA"}, "unknown `voltage_unit`"),
+        ({"t": T, "v": V}, {"rate": 0}, "`rate` must be above 0"),
+        ({"t": T, "v1": V, "v2": V}, {}, "`sweep`, from 0 to 1"),
+        ({"t": T, "v": V}, {"sweep": 1}, "`sweep`, from 0 to 0"),
         ({"t": T, "v": V}, {"sweep": 0, "average": True}, "one of the two"),
-        ({"t": T, "soma (mV)": V, "axon (mV)": V}, {}, "--channel: 0 = 'soma"),
+        ({"t": T, "soma (mV)": V, "axon (mV)": V}, {}, "`channel`: 0 = 'soma"),
         ({"t": T, "v": V}, {"channel": 3}, "no channel 3"),
         ({"t": np.delete(T, 25), "v": V[1:]}, {}, "line 27: the samples are not evenly spaced"),
         ({"t": np.r_[T[:25], T[:25]], "v": V}, {}, "line 27: time does not increase"),
@@ -184,7 +184,7 @@ def test_shifman_recordings(recordings):
     path = recordings / "shifman2020/washout/18814000.mat"
     read = read_recording(path, rate=1e5, calibrated=False)
     assert (len(read.voltage), read.dt) == (100_000, 0.01)
-    with pytest.raises(InputError, match="--voltage-unit"):
+    with pytest.raises(InputError, match="`voltage_unit`"):
         read_recording(path, rate=1e5)
 
 
@@ -195,7 +195,7 @@ def test_sheets_with_one_header_are_sweeps_or_channels(tmp_path, word, choice):
             columns = {"t (ms)": [0, 0.1, 0.2], "Vm (mV)": [-70, -60, -50 + i]}
             pd.DataFrame(columns).to_excel(writer, sheet_name=f"{word} {i}", index=False)
         pd.DataFrame({"spikes": [3, 4]}).to_excel(writer, sheet_name="counts", index=False)
-    with pytest.raises(InputError, match=f"--{choice}"):
+    with pytest.raises(InputError, match=f"`{choice}`"):
         read_recording(tmp_path / "r.xlsx")
     second = read_recording(tmp_path / "r.xlsx", **{choice: 1})
     assert second.voltage.tolist() == [-70, -60, -48]

@@ -60,7 +60,7 @@ def test_a_harmonic_is_no_jump_in_frequency(lines, frequency, seconds):
 
 @pytest.mark.parametrize("names", [("Channel 1 (mV)", "Channel 2 (mV)"), ("Vm1", "Vm2")])
 def test_two_channels_are_not_two_sweeps(tmp_path, names):
-    with pytest.raises(pn.InputError, match="--channel"):
+    with pytest.raises(pn.InputError, match="`channel`"):
         pn.run_washout(write(tmp_path, names=names), 20)
     assert ending(pn.run_washout(tmp_path, 20, channel=0)) == pytest.approx((280, 60))
 
@@ -70,7 +70,7 @@ def test_one_file_of_sweeps(tmp_path):
     result = pn.run_washout(tmp_path / "a.npy", 20, rate=4000)
     assert ending(result) == (280, 60) and "taken to be sweeps" in result.summary["assumed"][0]
     shutil.copy(tmp_path / "a.npy", tmp_path / "b.npy")
-    with pytest.raises(pn.InputError, match="--as-sweeps"):
+    with pytest.raises(pn.InputError, match="`as_sweeps=True`"):
         pn.run_washout(tmp_path, 20, rate=4000)
     assert ending(pn.run_washout(tmp_path, 20, rate=4000, as_sweeps=True)) == (280, 160)
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import networkx as nx
 
-from pnneuron.errors import InputError
+from pnneuron.errors import InputError, spelled
+from pnneuron.io.tables import column_key
 from pnneuron.io.text import natural_key
 from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 
 _POPULATIONS = {"pacemaker": r"p|pm|pc|pace|pacemakers?", "relay": r"r|rc|rel|relays?"}
+_WEIGHT_LIKE = re.compile(r".*(weight|conductance|strength|coupling).*|(g[cj]?|g_?(max|gap)|value|count)(_?\W.*|_ns)?")
 
 
 def check_limits(source: object, cells: int = 0, junctions: int = 0) -> None:
@@ -20,9 +22,17 @@ def check_limits(source: object, cells: int = 0, junctions: int = 0) -> None:
             raise InputError(f"{source} has {count:,} {what} or more, past the limit of {limit:,}; use a smaller graph")
 
 
+def refuse_other_weight(name: str, place: str) -> None:
+    """Refuse numbers that may be the weights under another name; `place` says where they stand."""
+    if _WEIGHT_LIKE.fullmatch(column_key(name)):
+        raise InputError(
+            f"{place} {name!r}; if it is to multiply each junction's conductance name it weight, and else delete it"
+        )
+
+
 def note(graph: nx.Graph, sentence: str) -> None:
     """Keep with the graph something that its reader inferred or left out: as text, which any format can store."""
-    graph.graph["assumed"] = "\n".join([*graph.graph.get("assumed", "").splitlines(), sentence])
+    graph.graph["assumed"] = "\n".join([*graph.graph.get("assumed", "").splitlines(), spelled(sentence)])
 
 
 def some(names: Iterable[object]) -> str:
@@ -83,19 +93,21 @@ def label_populations(source: object, graph: nx.Graph, n_pacemaker: int | None, 
         found = _by_place(source, graph, names, n_pacemaker, n_relay)
     nx.set_node_attributes(graph, found, "population")
     populations = list(found.values())
-    for flag, name, wanted in (("--np", "pacemaker", n_pacemaker), ("--nr", "relay", n_relay)):
+    for argument, name, wanted in (("`n_pacemaker`", "pacemaker", n_pacemaker), ("`n_relay`", "relay", n_relay)):
         if wanted not in (None, populations.count(name)):
-            raise InputError(f"{source} has {populations.count(name)} {name} cells, but {flag} says {wanted}")
+            raise InputError(f"{source} has {populations.count(name)} {name} cells, but {argument} says {wanted}")
 
 
 def _by_place(
     source: object, graph: nx.Graph, names: Mapping[Any, object], n_pacemaker: int | None, n_relay: int | None
 ) -> dict[Any, str]:
     if n_pacemaker is None and n_relay is None:
-        raise InputError(f"{source} names no populations; give --np, the number of pacemakers, which come first")
+        raise InputError(
+            f"{source} names no populations; give `n_pacemaker`, the number of pacemakers, which come first"
+        )
     count = len(graph) - (n_relay or 0) if n_pacemaker is None else n_pacemaker
     if not 0 <= count <= len(graph):
-        raise InputError(f"{source} has only {len(graph)} cells; correct --np and --nr")
+        raise InputError(f"{source} has only {len(graph)} cells; correct `n_pacemaker` and `n_relay`")
     nodes = list(graph)
     pacemakers, relays = nodes[:count], nodes[count:]
     if not _counted(names):

@@ -10,8 +10,7 @@ import networkx as nx
 
 from pnneuron.errors import InputError
 from pnneuron.io.graphs import cells
-from pnneuron.io.graphs.edge_layouts import WEIGHT_LIKE
-from pnneuron.io.tables.columns import NUMBER, column_key
+from pnneuron.io.tables.table import NUMBER
 from pnneuron.io.text import PathLike, parsing, read_bytes, read_text
 
 _MEANINGFUL = ("population", "cell", "name", "label", "weight", "junction")
@@ -35,11 +34,8 @@ def read_graphml(path: PathLike) -> nx.Graph:
     nodes = {ids[node]: _attributes(path, defaults["node"], data) for node, data in read.nodes(data=True)}
     _name_nodes(nodes)
     numbered = set(nodes) == set(range(len(nodes)))
-    order = (
-        range(len(nodes))
-        if numbered
-        else cells.in_order({node: data.get("name", node) for node, data in nodes.items()})
-    )
+    names = {node: data.get("name", node) for node, data in nodes.items()}
+    order = range(len(nodes)) if numbered else cells.in_order(names)
     graph.add_nodes_from((node, nodes[node]) for node in order)
     for pre, post, data in read.edges(data=True):
         if pre == post:
@@ -51,20 +47,11 @@ def read_graphml(path: PathLike) -> nx.Graph:
             data["weight"] = _weight(path, pre, post, data["weight"])
         graph.add_edges_from([(ids[pre], ids[post], data)])
     if unused := sorted({name for *_, data in graph.edges(data=True) for name in data} - {*_MEANINGFUL, "id"}):
-        _refuse_other_weights(path, graph, unused)
+        for name in () if nx.get_edge_attributes(graph, "weight") else unused:
+            if any(NUMBER.fullmatch(str(value)) for value in nx.get_edge_attributes(graph, name).values()):
+                cells.refuse_other_weight(name, f"{path} gives its edges the attribute")
         cells.note(graph, f"these attributes of the edges were not used: {cells.some(unused)}")
     return graph
-
-
-def _refuse_other_weights(path: PathLike, graph: nx.Graph, unused: list[str]) -> None:
-    """Refuse, as in an edge list, numbers that may be the weights under another name."""
-    for name in () if nx.get_edge_attributes(graph, "weight") else unused:
-        values = nx.get_edge_attributes(graph, name).values()
-        if WEIGHT_LIKE.fullmatch(column_key(name)) and any(NUMBER.fullmatch(str(value)) for value in values):
-            raise InputError(
-                f"{path} gives its edges the attribute {name!r}; if it is to multiply each junction's conductance "
-                "name it weight, and else delete it"
-            )
 
 
 def _xml_text(path: PathLike) -> str:
@@ -100,10 +87,10 @@ def _defaults(root: ElementTree.Element, kind: str) -> dict[str, Any]:
     return found
 
 
-def _attributes(path: PathLike, defaults: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def _attributes(path: PathLike, defaults: dict[str, Any], stated: dict[str, Any]) -> dict[str, Any]:
     """Merge an element's attributes with the defaults. Those that mean something here lose their letter case."""
     merged: dict[str, Any] = {}
-    for given in (defaults, own):
+    for given in (defaults, stated):
         found: dict[str, Any] = {}
         for name, value in given.items():
             if (key := str(name).strip().lower()) in _MEANINGFUL:

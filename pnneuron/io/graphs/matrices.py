@@ -10,9 +10,8 @@ import numpy as np
 from pnneuron.errors import InputError
 from pnneuron.io.arrays import as_numbers
 from pnneuron.io.graphs import cells
-from pnneuron.io.tables.blocks import COMMENT, MISSING
-from pnneuron.io.tables.columns import NUMBER, Table
-from pnneuron.io.tables.headers import Head, Header, as_header, trimmed
+from pnneuron.io.tables.reader import Head, Header, as_header, trimmed
+from pnneuron.io.tables.table import COMMENT, MISSING, NUMBER, Table
 
 
 def labelled_header(head: Head, delimiter: str) -> Header | None:

@@ -13,15 +13,13 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count, unknown
 from pnneuron.io import formats
-from pnneuron.io.arrays import as_numbers, read_npy
-from pnneuron.io.graphs import cells, edge_layouts, matrices
+from pnneuron.io.arrays import Variables, as_numbers, read_npy, read_variables, texts
+from pnneuron.io.graphs import cells, edge_lists, matrices
 from pnneuron.io.graphs.edge_lists import Numbering, edge_graph
 from pnneuron.io.graphs.graphml import read_graphml
-from pnneuron.io.matlab import Variables, read_variables, texts
-from pnneuron.io.tables import workbooks
-from pnneuron.io.tables.blocks import BLOCK
-from pnneuron.io.tables.headers import header_above_numbers
-from pnneuron.io.tables.reader import Table, find_table, rows_table
+from pnneuron.io.tables import reader as table_reader
+from pnneuron.io.tables.reader import NoNumbersError, find_table, header_above_numbers
+from pnneuron.io.tables.table import BLOCK, Table, rows_table
 from pnneuron.io.text import PathLike, expanded, parsing, read_text
 from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 
@@ -29,9 +27,9 @@ _LISTED = "GraphML, SIF, or an edge list or adjacency matrix as text, xlsx, MAT,
 _COLUMNS = ["pre", "post", "weight"]
 _FINDERS = (
     matrices.labelled_header,
-    edge_layouts.edge_header,
+    edge_lists.edge_header,
     matrices.blank_for_zero,
-    edge_layouts.bare_names,
+    edge_lists.bare_names,
     header_above_numbers,
 )
 
@@ -63,11 +61,15 @@ def read_graph(
         the presynaptic to the postsynaptic cell, with a ``weight`` if the file has one. ``graph.graph["assumed"]``
         has a line for each thing that was inferred or not used, if there is any.
     """
-    counts = [None if n is None else check_count(flag, n) for flag, n in (("--np", n_pacemaker), ("--nr", n_relay))]
+    counts = [
+        None if n is None else check_count(x, n) for x, n in (("`n_pacemaker`", n_pacemaker), ("`n_relay`", n_relay))
+    ]
     count = None if None in counts else sum(n or 0 for n in counts)
     if count is not None:
-        cells.check_limits("--np with --nr", check_count("--np plus --nr", count, at_least=1))
-    numbering = Numbering(count, None if first_cell is None else check_count("--first-cell", first_cell, at_most=1))
+        cells.check_limits(
+            "`n_pacemaker` with `n_relay`", check_count("`n_pacemaker` plus `n_relay`", count, at_least=1)
+        )
+    numbering = Numbering(count, None if first_cell is None else check_count("`first_cell`", first_cell, at_most=1))
     if isinstance(path, str | os.PathLike):
         source, graph = str(path), _from_file(expanded(path), numbering)
     else:
@@ -103,7 +105,7 @@ def _from_file(path: PathLike, numbering: Numbering) -> nx.Graph:
         return read_graphml(path)
     if kind == formats.NPY:
         return _from_array(source, read_npy(path), numbering)
-    if kind in (formats.NPZ, formats.MAT, formats.MAT73):
+    if kind in formats.VARIABLES:
         return _from_variables(source, read_variables(path, kind), numbering)
     if kind == formats.XLSX:
         return _from_workbook(path, numbering)
@@ -114,15 +116,13 @@ def _from_file(path: PathLike, numbering: Numbering) -> nx.Graph:
     if lines > MAX_JUNCTIONS:  # less blank lines, comments, and whatever may stand above the header
         cells.check_limits(path, junctions=lines - len(re.findall(r"\n(?=[\n#\s,;])", text)) - 200)
     if lines > MAX_CELLS:
-        text = edge_layouts.without_plain_dicts(text)
+        text = edge_lists.without_plain_dicts(text)
         _check_first_cells(path, text)
-    if (listed := edge_layouts.listed_edges(source, text)) is not None:
+    if (listed := edge_lists.listed_edges(source, text)) is not None:
         return edge_graph(listed, numbering)
     try:
         table = find_table(path, text, _FINDERS)
-    except InputError as error:
-        if "has no rows of numbers" not in str(error):
-            raise
+    except NoNumbersError:
         raise InputError(f"{path} holds no matrix, and no header such as pre,post over an edge list; add one") from None
     return _from_table(table, numbering, lines)
 
@@ -134,33 +134,33 @@ def _check_first_cells(path: PathLike, text: str) -> None:
     names = set()
     with suppress(InputError):  # reading the whole file will name any flaw
         table = find_table(path, text[: text.rfind("\n", 0, BLOCK)], _FINDERS)
-        ends = edge_layouts.end_columns(table.columns) or ()
+        ends = edge_lists.end_columns(table.columns) or ()
         names = {row[end] for row in table for end in ends} if ends and not table.is_numeric(ends[0]) else set()
     cells.check_limits(path, len(names))
 
 
 def _from_workbook(path: PathLike, numbering: Numbering) -> nx.Graph:
     """Read the sheet that holds the graph, and any other that gives each cell's population."""
-    for entries, names in workbooks.sizes(path, edge_layouts.end_columns):
+    for entries, names in table_reader.sheet_sizes(path, edge_lists.end_columns):
         cells.check_limits(path, names, entries)
-    sheets = workbooks.read_sheets(path)
+    sheets = table_reader.read_sheets(path)
     table = find_table(path, sheets, _FINDERS)
     graph, read = _from_table(table, numbering, None), [table.sheet]
     for name, rows in sheets.items():
         if name != table.sheet and cells.take_populations(f"{path}, sheet {name!r}", graph, [row for _, row in rows]):
             read.append(name)
-    for sentence in workbooks.unread(sheets, read):
+    for sentence in table_reader.unread_sheets(sheets, read):
         cells.note(graph, sentence)
     return graph
 
 
 def _from_table(table: Table, numbering: Numbering, last_line: int | None) -> nx.Graph:
-    keys, width = [edge_layouts.end_word(name) for name in table.columns[:100]], len(table.columns)
+    keys, width = [edge_lists.end_word(name) for name in table.columns[:100]], len(table.columns)
     if not any(table.columns) and width in (2, 3) and not _is_small_matrix(table):
         graph = edge_graph(replace(table, columns=_COLUMNS[:width]), numbering)
         cells.note(graph, f"the columns were taken to be {', '.join(_COLUMNS[:width])}")
         return graph
-    if edge_layouts.is_edge_list(table) and not _is_small_matrix(table):
+    if edge_lists.is_edge_list(table) and not _is_small_matrix(table):
         return edge_graph(table, numbering)
     for known, absent in (("pre", "post"), ("post", "pre"), ("source", "target"), ("target", "source")):
         if known in keys and (width == 2 or len(table) not in (width, width - 1)):
@@ -171,7 +171,7 @@ def _from_table(table: Table, numbering: Numbering, last_line: int | None) -> nx
 def _is_small_matrix(table: Table) -> bool:
     """Tell a matrix of two or three cells from an edge list, where no header says which it is."""
     width = len(table.columns)
-    if not 0 < len(table) <= 4 or width > 4 or edge_layouts.has_sure_ends(table.columns):
+    if not 0 < len(table) <= 4 or width > 4 or edge_lists.has_sure_ends(table.columns):
         return False
     if not all(map(table.is_numeric, range(width))):
         return not any(table.columns) or (len(table) == width - 1 and table.text(0, missing=True) == table.columns[1:])
@@ -192,7 +192,7 @@ def _from_array(source: str, values: Any, numbering: Numbering) -> nx.Graph:
         return matrices.matrix_graph(source, values)
     if hasattr(values, "columns"):  # a DataFrame's labels mean what they do in its CSV file
         cells.check_limits(source, junctions=len(values))
-        text = values.to_csv(index=not edge_layouts.end_columns(list(map(str, values.columns))))
+        text = values.to_csv(index=not edge_lists.end_columns(list(map(str, values.columns))))
         return _from_table(find_table(source, text, _FINDERS), numbering, None)
     array = as_numbers(source, values)
     if array.ndim == 2 and len(array) == 2 and array.shape[1] > 3:
@@ -223,7 +223,7 @@ def _from_variables(source: str, variables: Variables, numbering: Numbering) -> 
     tables = {name: x for name, x in arrays.items() if name not in vectors and x.ndim == 2 and x.dtype.kind in "biuf"}
     found = [name for name, x in tables.items() if x.shape[0] == x.shape[1]]
     short = {name.rpartition(".")[2]: vector for name, vector in vectors.items()}
-    if not found and (ends := edge_layouts.end_columns(list(short))):
+    if not found and (ends := edge_lists.end_columns(list(short))):
         length = len(list(short.values())[ends[0]])
         kept = {n: x for i, (n, x) in enumerate(short.items()) if i in ends or len(x) == length}
         return _from_columns(source, kept, numbering)

@@ -1,5 +1,5 @@
 """Users' recordings."""
 
-from pnneuron.io.recordings.reader import Recording, read_recording
+from pnneuron.io.recordings.reader import NoSignalError, Options, Recording, each_sweep, list_contents, read_recording
 
-__all__ = ["Recording", "read_recording"]
+__all__ = ["NoSignalError", "Options", "Recording", "each_sweep", "list_contents", "read_recording"]

@@ -53,9 +53,9 @@ def parse_exclusions(given: Iterable[int | PathLike] | int | str, files: list[Pa
             elif named:
                 found.names.update(named)
             elif word.lstrip("-").isdigit():
-                raise InputError(f"--exclude counts sweeps from 1, as washout.csv does; there is no sweep {word}")
+                raise InputError(f"`exclude` counts sweeps from 1, as washout.csv does; there is no sweep {word}")
             else:
-                raise unknown("file in --exclude", word, names)
+                raise unknown("file in `exclude`", word, names)
     return found
 
 
@@ -92,11 +92,11 @@ def _series(
         if file in failed and not any(_resembles(file, other) for other in kept):
             skipped[file.name] = str(failed[file]).replace(str(file), "it").partition("; ")[0]
         elif file in failed and not excluded.cover(len(sweeps) + 1, file):
-            raise InputError(f"{failed[file]}; or leave it out, keeping its time, with --exclude {file.name}")
+            raise InputError(f"{failed[file]}; or leave it out, keeping its time, with `exclude={file.name!r}`")
         elif file.name not in skipped:
             sweeps += [(file, sweep) for sweep in found.get(file, [None])]
     if (last := max((each[-1] for each in excluded.numbers), default=0)) > len(sweeps):
-        raise InputError(f"--exclude names sweep {last}, but the sweeps run from 1 to {len(sweeps)}")
+        raise InputError(f"`exclude` names sweep {last}, but the sweeps run from 1 to {len(sweeps)}")
     return sweeps, skipped
 
 

@@ -1,5 +1,6 @@
-"""What every reader of recordings gives: channels of sweeps, in the file's own units and not yet loaded."""
+"""What every reader of recordings gives: channels of sweeps with their clocks, in the file's units and not loaded."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -57,7 +58,7 @@ class Sweep:
 
 
 @dataclass
-class Channel:
+class RecordedChannel:
     """One recorded quantity; `unit` is empty where the file states none."""
 
     name: str
@@ -74,7 +75,7 @@ class Contents:
     """What a file holds. `assumed` has a sentence for each thing that its reader had to infer."""
 
     source: str
-    channels: list[Channel]
+    channels: list[RecordedChannel]
     assumed: list[str] = field(default_factory=list)
     has_scale: bool = True
 
@@ -88,12 +89,12 @@ class Signal(NamedTuple):
     factor: str = ""
 
 
-def grouped(signals: Iterable[Signal]) -> list[Channel]:
+def grouped(signals: Iterable[Signal]) -> list[RecordedChannel]:
     """Gather the signals whose labels differ only in a number, unless that is the number of a channel."""
-    channels: dict[tuple[str, str], Channel] = {}
+    channels: dict[tuple[str, str], RecordedChannel] = {}
     for label, unit, sweep, factor in signals:
         stem, certain = _stem(label)
-        channel = channels.setdefault((stem, unit), Channel(label, unit, factor=factor))
+        channel = channels.setdefault((stem, unit), RecordedChannel(label, unit, factor=factor))
         channel.sweeps.append(sweep)
         if not certain:
             channel.columns.append(label)
@@ -128,25 +129,27 @@ def array_signals(source: str, label: str, unit: str, values: Any, clock: Clock,
     return [Signal(name, unit, Sweep.of(row, clock, **more)) for name, row in zip(labels, rows, strict=True)]
 
 
-def cube_channels(source: str, label: str, unit: str, array: NDArray[Any], clock: Clock, **more: Any) -> list[Channel]:
+def cube_channels(
+    source: str, label: str, unit: str, array: NDArray[Any], clock: Clock, **more: Any
+) -> list[RecordedChannel]:
     """Split an array of samples × channels × sweeps."""
     if array.shape[1] * array.shape[2] > MAX_SWEEPS:
         raise InputError(f"{source} has the shape {array.shape}; give up to {MAX_SWEEPS:,} traces")
     return [
-        Channel(f"{label}[{i}]", unit, [Sweep.of(values, clock, **more) for values in array[:, i].T])
+        RecordedChannel(f"{label}[{i}]", unit, [Sweep.of(values, clock, **more) for values in array[:, i].T])
         for i in range(array.shape[1])
     ]
 
 
-def add_sweep(channels: dict[Any, Channel], key: Any, name: str, unit: str, sweep: Sweep) -> None:
+def add_sweep(channels: dict[Any, RecordedChannel], key: Any, name: str, unit: str, sweep: Sweep) -> None:
     """Add a sweep to the channel `key`. A change from V to mV is converted; one to pA makes another channel."""
     unit = units.standard_unit(unit)
-    channel = channels.setdefault((key, "V" if unit in units.TO_MV else unit), Channel(name, unit))
+    channel = channels.setdefault((key, "V" if unit in units.TO_MV else unit), RecordedChannel(name, unit))
     ratio = units.TO_MV[unit] / units.TO_MV[channel.unit] if unit in units.TO_MV else 1.0
     channel.sweeps.append(replace(sweep, gain=sweep.gain * ratio, offset=sweep.offset * ratio))
 
 
-def apart(channels: Iterable[Channel]) -> list[Channel]:
+def apart(channels: Iterable[RecordedChannel]) -> list[RecordedChannel]:
     """Make a channel of each column that might have been either a sweep or a channel."""
     found = []
     for channel in channels:
@@ -156,3 +159,73 @@ def apart(channels: Iterable[Channel]) -> list[Channel]:
             pairs = zip(channel.columns, channel.sweeps, strict=True)
             found += [replace(channel, name=name, sweeps=[sweep], columns=[]) for name, sweep in pairs]
     return found
+
+
+def sample_error(source: str, sweep: Sweep, sample: int, message: str) -> InputError:
+    """Build the error for one sample, naming its line if it has one."""
+    place = f"line {sweep.line(sample)}" if sweep.line else f"sample {sample}"
+    return InputError(f"{source}, {place}: {message}")
+
+
+def time_base(
+    source: str, sweep: Sweep, length: int, option: str | None, rate: float | None, assumed: list[str]
+) -> tuple[float, float]:
+    """Return the time of the first of `length` samples, and their interval, in ms."""
+    clock = sweep.clock
+    unit = units.stated_unit(source, clock.unit, option, "`time_unit`", units.TO_MS)
+    for value in (clock.rate, clock.step):
+        if value is not None and not 1e-12 < value < 1e12:
+            raise InputError(f"{source} states a sampling rate or interval of {value:g}; export it again")
+    known = clock.rate or rate
+    if clock.time is not None:
+        start, step = _uniform(source, sweep, clock.time, length)
+    elif clock.step is not None:
+        start, step = clock.start, clock.step
+    elif known is not None:
+        start, step, unit = 1000 * clock.delay, 1000 / known, "ms"
+    else:
+        raise InputError(f"{source} has no times; give the sampling rate in Hz with `rate`")
+    scale = units.TO_MS[unit] if unit else _unstated_scale(source, step, known, assumed)
+    start, dt = start * scale, step * scale
+    if not (math.isfinite(start) and 1e-9 < dt < 1e15):
+        raise InputError(f"{source} has samples {dt:g} ms apart from {start:g} ms; check its times and their unit")
+    if rate is not None and not math.isclose(rate * dt, 1000, rel_tol=0.01):
+        raise InputError(f"{source} is sampled at {1000 / dt:g} Hz but `rate` says {rate:g}; drop `rate`")
+    if clock.rate is not None and not math.isclose(clock.rate * dt, 1000, rel_tol=0.01):
+        raise InputError(f"{source} states {clock.rate:g} Hz but its times say {1000 / dt:g} Hz; correct one")
+    return start, dt
+
+
+def _unstated_scale(source: str, step: float, rate: float | None, assumed: list[str]) -> float:
+    """Return the ms in one unit of times that state none."""
+    if rate:
+        # They may also be sample numbers, which step by 1.
+        scales = [*([1000 / rate] if step == 1 else []), *(units.TO_MS[unit] for unit in ("s", "ms", "us"))]
+        return min(scales, key=lambda scale: abs(math.log(step) + math.log(scale) + math.log(rate / 1000)))
+    if not (unit := units.evident_time_unit(step)):
+        raise InputError(f"{source}: time steps of {step:g} have no unit; give `time_unit` as s, ms or us")
+    assumed.append(f"time taken to be in {unit}; state it with `time_unit`")
+    return units.TO_MS[unit]
+
+
+def _uniform(source: str, sweep: Sweep, time: NDArray[Any], length: int) -> tuple[float, float]:
+    """Return the start and the step of evenly spaced times."""
+    if len(time) < length:
+        raise InputError(f"{source} has {len(time):,} times for {length:,} samples; make them match")
+    time = np.asarray(time[:length], dtype=float)
+    if not (known := np.abs(time) < 1e100).all():
+        raise sample_error(source, sweep, int(known.argmin()), "the time is missing; fill it in")
+    steps = np.diff(time)
+    if steps.min() <= 0:
+        mend = "write more decimals, or give each sweep its own column"
+        raise sample_error(source, sweep, int((steps <= 0).argmax()) + 1, f"time does not increase; {mend}")
+    step = float(time[-1] - time[0]) / (length - 1)
+    widest = steps.max()
+    steps -= step
+    worst = int(max(steps.argmax(), steps.argmin(), key=lambda i: abs(steps[i])))
+    drift = np.cumsum(steps, out=steps)
+    # Rounded time stamps stray less than this from the grid; one lost sample strays more.
+    if max(drift.max(), -drift.min()) > 0.3 * step or widest > 1.45 * step:
+        mend = "resample them or cut out the gap"
+        raise sample_error(source, sweep, worst + 1, f"the samples are not evenly spaced; {mend}")
+    return float(time[0]), step

@@ -72,15 +72,15 @@ def may_be_voltage(name: str, unit: str) -> bool:
     return unit in TO_MV if unit else not _CURRENT_NAME.search(name)
 
 
-def stated_unit(source: str, in_file: str, option: str | None, flag: str, known: dict[str, float]) -> str:
+def stated_unit(source: str, in_file: str, option: str | None, argument: str, known: dict[str, float]) -> str:
     """Return the unit that the file or the option gives, which must agree, or an empty string."""
     given = standard_unit(option or "")
     if option is not None and given not in known:
-        raise InputError(f"unknown {flag} {option!r}; choose from: {', '.join(known)}")
+        raise InputError(f"unknown {argument} {option!r}; choose from: {', '.join(known)}")
     if in_file and in_file not in known:
         raise InputError(f"{source} states the unit {in_file!r}; convert the values to {' or '.join(list(known)[:2])}")
     if in_file and given and in_file != given:
-        raise InputError(f"{source} states {in_file} but {flag} says {given}; drop {flag} or correct the file")
+        raise InputError(f"{source} states {in_file} but {argument} says {given}; drop {argument} or correct the file")
     return in_file or given
 
 

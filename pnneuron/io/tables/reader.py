@@ -1,29 +1,38 @@
-"""The one reader of users' tables: it finds the delimiter, the header and the rows."""
+"""The one reader of users' tables, in text or a workbook: it finds the delimiter, the header and the rows."""
 
-import csv
+import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from pnneuron.errors import InputError
+from pnneuron.extras import require
 from pnneuron.io import formats
-from pnneuron.io.tables import blocks
-from pnneuron.io.tables.blocks import Row
-from pnneuron.io.tables.columns import Table, column_key, decimal_marks
-from pnneuron.io.tables.headers import Finder, Head, header_above_numbers, named_header
-from pnneuron.io.tables.workbooks import Sheets, read_sheets
-from pnneuron.io.text import PathLike, expanded, parsing, read_text
-
-__all__ = ["Table", "read_table"]
+from pnneuron.io.tables.table import COMMENT, MISSING, NUMBER, Row, Table, column_key, rows_table, split, text_table
+from pnneuron.io.text import PathLike, check_size, expanded, parsing, read_bytes, read_text
 
 # A comma can also be a decimal mark and a space padding, so they are tried last.
 DELIMITERS = "\t;|, "
 _HEAD_ROWS = 200
 _HEAD_CELLS = 20_000
-_SAMPLE = 200_000  # characters, from which a large table's decimal mark is told
+Head = list[list[str]]  # the first rows, as trimmed cells
+Header = tuple[int, list[str]]  # the position of the first data row, and the names of the columns
+Finder = Callable[[Head, str], Header | None]  # given the head and its delimiter
+Sheets = dict[str, list[Row]]
+
+_HEAD_BYTES = 50_000
+
+
+class MissingColumnError(InputError):
+    """No row of a table names all the columns that are required."""
+
+
+class NoNumbersError(InputError):
+    """A table that needs no header has no row of numbers either."""
 
 
 class _Reading(NamedTuple):
@@ -36,21 +45,7 @@ class _Reading(NamedTuple):
 
 
 def read_table(path: PathLike, required: Sequence[str] = ()) -> Table:
-    """Read delimited text, an Axon text file or an xlsx workbook.
-
-    Titles above the header, blank rows and comments are passed over.
-
-    Parameters
-    ----------
-    path : path
-    required : sequence of str
-        The header is the first row with all these names. Without any, the table must be mostly numbers, and
-        the header, which may then be absent, is the row above them.
-
-    Returns
-    -------
-    Table
-    """
+    """Read text or xlsx under the first row with all `required` names; without any, the row above the numbers."""
     finder: Finder = partial(named_header, required=required) if required else header_above_numbers
     kind = formats.identify(path := expanded(path))
     if kind not in (formats.TEXT, formats.XLSX):
@@ -81,24 +76,6 @@ def find_table(
     raise _no_table(path, [row for reading in seen for row in reading.head], required)
 
 
-def rows_table(source: str, columns: list[str], rows: Iterable[Row], delimiter: str = "") -> Table:
-    """Make a table of rows that are already split into cells."""
-    block = blocks.from_rows(source, rows, len(columns))
-    return Table(source, columns, [block], [], delimiter, decimal_marks(block.rows()))
-
-
-def text_table(source: str, columns: list[str], text: str, delimiter: str, line: int = 1, start: int = 0) -> Table:
-    """Make a table of `text` from the character `start` on, which is in line `line` of its file."""
-    if len(text) - start <= blocks.SMALL:
-        return rows_table(source, columns, blocks.split(source, text[start:], delimiter, line), delimiter)
-    sample = text[start : start + _SAMPLE].rpartition("\n")[0]
-    rows = csv.reader(sample.split("\n"), delimiter=delimiter or "\x1f", skipinitialspace=True)
-    with parsing(source, "a table"):
-        marks = decimal_marks(row for row in rows if row and not blocks.COMMENT.match(row[0]))
-    body = blocks.Body(source, delimiter, len(columns), "," if marks == {","} else ".")
-    return Table(source, columns, list(body.blocks(text, start, line)), [], delimiter, marks)
-
-
 def _stripped(rows: list[Row]) -> Head:
     return [[cell.strip() for cell in cells] for _, cells in rows]
 
@@ -120,7 +97,7 @@ def _splittings(path: PathLike, text: str, delimiters: str) -> Iterator[_Reading
     # The second line of an Axon text file holds two counts, which would pass for data.
     skip = 2 if re.match(r"ATF\s+1", start) else 0
     for delimiter in [*filter(start.__contains__, delimiters), ""]:
-        rows = blocks.split(str(path), text, delimiter, 1)
+        rows = split(str(path), text, delimiter, 1)
         yield _Reading(delimiter, _head(row for row in rows if row[0] > skip), text)
 
 
@@ -147,7 +124,7 @@ def _no_table(path: PathLike, rows: list[Row], required: Sequence[str]) -> Input
     if not rows:
         return InputError(f"{path} is empty; check that it is the right file")
     if not required:
-        return InputError(f"{path} has no rows of numbers; put plain numbers, without units, in its cells")
+        return NoNumbersError(f"{path} has no rows of numbers; put plain numbers, without units, in its cells")
 
     def absent(row: Row) -> list[str]:
         names = set(map(column_key, row[1]))
@@ -155,4 +132,125 @@ def _no_table(path: PathLike, rows: list[Row], required: Sequence[str]) -> Input
 
     best = min(rows, key=lambda row: (len(absent(row)), row[0]))
     names = ", ".join(absent(best)[:8])
-    return InputError(f"{path}, line {best[0]}: the header has no column {names}; add or rename it")
+    return MissingColumnError(f"{path}, line {best[0]}: the header has no column {names}; add or rename it")
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Drop the empty cells that end a row."""
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+
+
+def as_header(cells: list[str], delimiter: str) -> list[str]:
+    """Remove the comment sign that NumPy writes before a header."""
+    first = cells[0].lstrip("# ")
+    return trimmed(cells[1:] if cells[0] == "#" and delimiter == " " else [first, *cells[1:]])
+
+
+def named_header(head: Head, delimiter: str, required: Sequence[str]) -> Header | None:
+    """Find the first row that has all the required names."""
+    wanted = set(map(column_key, required))
+    for position, cells in enumerate(head):
+        header = as_header(cells, delimiter)
+        if wanted <= set(map(column_key, header)):
+            return position + 1, header
+    return None
+
+
+def header_above_numbers(head: Head, delimiter: str) -> Header | None:
+    """Find the first row of numbers, and the names above it if there are any."""
+    numeric = [[bool(NUMBER.fullmatch(cell)) for cell in cells if cell.lower() not in MISSING] for cells in head]
+    leads = [bool(NUMBER.fullmatch(cells[0])) for cells in head]
+    for position, cells in enumerate(head):
+        if (len(cells) < 2 and delimiter) or COMMENT.match(cells[0]):
+            continue
+        if delimiter == " " and any(re.search("[\t;|,]", c) and not NUMBER.fullmatch(c) for c in cells):
+            continue  # the spaces are inside cells, as in "0.1 ms,-70"
+        # A row may start with a label, unless the next one does not: then this is a header like "cell,0,1".
+        labelled = 2 * sum(numeric[position]) > len(numeric[position]) and leads[position + 1 :][:1] != [True]
+        if leads[position] or labelled:
+            width = max(len(trimmed(row)) for row in head[position : position + 5])
+            start = position
+            while start and _is_damaged_data(head[:start], width):
+                start -= 1
+            above = as_header(head[start - 1], delimiter) if start else []
+            is_header = len(above) > 1 or len(above) == width
+            return start, above if is_header else [""] * width
+    return None
+
+
+def _is_damaged_data(rows: Head, width: int) -> bool:
+    """Tell whether the last of `rows` is data with a bad first cell, which must not pass for the header."""
+    numbers = [cell for cell in rows[-1] if NUMBER.fullmatch(cell)]
+    if not numbers or len(trimmed(rows[-1])) != width:
+        return False
+    # A header may number its columns, but has no fractions and no other header above it.
+    return not all(map(str.isdigit, numbers)) or (len(rows) > 1 and len(trimmed(rows[-2])) == width > 2)
+
+
+def read_sheets(path: PathLike) -> Sheets:
+    """Return the rows of each visible sheet that has any, by its name."""
+    openpyxl = require("openpyxl", "recordings")
+    with parsing(path, formats.XLSX):
+        data = io.BytesIO(read_bytes(path))
+        _check_unpacked(path, zipfile.ZipFile(data))
+        book, sheets = openpyxl.load_workbook(data, read_only=True, data_only=True), {}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+            if sheet.sheet_state == "visible" and (rows := _sheet_rows(sheet.iter_rows(values_only=True))):
+                sheets[sheet.title] = rows
+    return sheets
+
+
+def _sheet_rows(sheet: Iterable[tuple[object, ...]]) -> list[Row]:
+    """Make the rows text of one width, without blank ones or a blank margin."""
+    rows = [
+        (line, ["" if value is None else str(value) for value in values])
+        for line, values in enumerate(sheet, 1)
+        if any(value is not None and str(value).strip() for value in values)
+    ]
+    width = max((len(cells) for _, cells in rows), default=0)
+    margin = next((i for i in range(width) if any(any(cells[i : i + 1]) for _, cells in rows)), 0)
+    return [(line, cells[margin:] + [""] * (width - len(cells))) for line, cells in rows]
+
+
+def unread_sheets(sheets: Sheets, read: list[str]) -> list[str]:
+    """Return a sentence on the sheets that were not read, if there are any."""
+    others = [repr(name) for name in sheets if name not in read]
+    return [f"the sheet {read[0]!r} was read, and these were not: {', '.join(others)}"] if others else []
+
+
+def sheet_sizes(path: PathLike, choose: Callable[[list[str]], Iterable[int] | None]) -> list[tuple[int, int]]:
+    """Count each sheet's values other than 0, and the distinct values in the columns that `choose` picks from a header.
+
+    Looking at the XML takes a hundredth of the time of reading it.
+    """
+    with parsing(path, formats.XLSX), zipfile.ZipFile(path) as archive:
+        _check_unpacked(path, archive)
+        names = archive.namelist()
+        shared = archive.read("xl/sharedStrings.xml") if "xl/sharedStrings.xml" in names else b""
+        words, found = shared.split(b"</si>"), []
+        for xml in (archive.read(name) for name in names if name.startswith("xl/worksheets/sheet")):
+            found.append((xml.count(b"<v>") - xml.count(b"<v>0</v>"), _distinct(xml, words, choose)))
+    return found
+
+
+def _distinct(xml: bytes, words: list[bytes], choose: Callable[[list[str]], Iterable[int] | None]) -> int:
+    cell = rb'(?s)<c r="(%s)[0-9]+"([^>/]*)>(.*?)</c>'
+    for row in re.finditer(rb"(?s)<row.*?</row>", xml[:_HEAD_BYTES]):
+        found = re.findall(cell % b"[A-Z]+", row[0])
+        try:
+            header = [_xml_text(words[int(_xml_text(x))] if b't="s"' in kind else x) for _, kind, x in found]
+        except (ValueError, IndexError):
+            break  # XML of another shape, which openpyxl will read
+        if chosen := choose(header):
+            letters = b"|".join(found[i][0] for i in chosen)
+            return len(set(re.findall(rb'<c r="(?:%s)[0-9]+"[^>/]*>(?:<\w+>)+([^<]+)' % letters, xml[row.end() :])))
+    return 0
+
+
+def _xml_text(xml: bytes) -> str:
+    return re.sub(rb"<[^>]*>", b"", xml).decode(errors="replace").strip()
+
+
+def _check_unpacked(path: PathLike, archive: zipfile.ZipFile) -> None:
+    check_size(path, sum(member.file_size for member in archive.infolist()))

@@ -1,6 +1,5 @@
 """``pnneuron precision measure``: the precision of a recorded discharge or cell."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -11,15 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pnneuron.analysis.discharge import LOWEST_HZ, Rhythms, Timing, find_rhythms, time_cycles
-from pnneuron.analysis.precision import MIN_CYCLES, Precision, pooled_precision
+from pnneuron.analysis.precision import MIN_CYCLES, Precision, checked_times, pooled_precision
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
-from pnneuron.io import formats
-from pnneuron.io.recordings.reader import Recording, each_sweep, read_recording
-from pnneuron.io.recordings.recording_formats import from_array, from_file
+from pnneuron.io.events import read_events
+from pnneuron.io.recordings import NoSignalError, Options, Recording, each_sweep, list_contents, read_recording
 from pnneuron.io.text import PathLike
 from pnneuron.progress import Progress
 from pnneuron.reports.results import StudyResult, Summary, listing_warnings
-from pnneuron.studies.precision.events import read_events
 from pnneuron.studies.precision.figures import clock_figure
 
 _MIN_SAMPLES_PER_CYCLE = 4
@@ -63,39 +60,41 @@ def measure_precision(
     """
     if events:
         if (frequency, sweep, rate, scale) != (None,) * 4 or isinstance(source, Recording):
-            raise InputError("--events takes a list of times, which has no --frequency, --sweep, --rate or --scale")
-        trains, unit, assumed = read_events(source, channel, time_unit)
+            raise InputError(
+                "`events=True` takes a list of times, which has no `frequency`, `sweep`, `rate` or `scale`"
+            )
+        trains, unit, assumed = read_events(source, channel, time_unit, checked_times)
         return _result(pooled_precision(trains), trains, [], {"unit": unit, "assumed": assumed})
     if frequency is not None:
-        check_number("--frequency", frequency, at_least=LOWEST_HZ)
-    sweeps, assumed = _read(source, channel, sweep, rate, time_unit, scale)
+        check_number("`frequency`", frequency, at_least=LOWEST_HZ)
+    sweeps = _read(source, channel, sweep, rate, time_unit, scale)
     taken = sweeps[0].summary() | {"sweeps": len(sweeps), "samples": sum(len(each.voltage) for each in sweeps)}
-    return _from_traces(sweeps, frequency, taken | {"assumed": [*sweeps[0].assumed, *assumed]}, progress)
+    return _from_traces(sweeps, frequency, taken, progress)
 
 
 def _read(
     source: Any, channel: int | str | None, sweep: int | None, rate: float | None, unit: str | None, scale: float | None
-) -> tuple[list[Recording], list[str]]:
-    """Return the sweeps to measure, and what was assumed in choosing them."""
+) -> list[Recording]:
+    """Return the sweeps to measure."""
     if isinstance(source, Recording):
         if (channel, sweep, rate, unit, scale) != (None,) * 5:
             raise InputError("a Recording is already read; give its channel, sweep, rate and scale to read_recording")
-        return [replace(source, voltage=v, sweeps=(v,)) for v in source.sweeps], []
-    is_file, assumed = isinstance(source, str | os.PathLike), []
+        return [replace(source, voltage=v, sweeps=(v,)) for v in source.sweeps]
     if sweep is not None:
         options: dict[str, Any] = {"channel": channel, "rate": rate, "time_unit": unit, "scale": scale}
-        return [read_recording(source, sweep=sweep, calibrated=False, **options)], []
-    contents = from_file(source) if is_file else from_array(source)
-    if channel is None and len(contents.channels) > 1 and is_file and formats.identify(source) == formats.SOUND:
+        return [read_recording(source, sweep=sweep, calibrated=False, **options)]
+    contents = list_contents(source)
+    if channel is None and len(contents.channels) > 1 and not contents.has_scale:
         channel = int(np.argmax([np.std(each.sweeps[0].load()) for each in contents.channels]))
-        assumed.append(f"channel {channel} taken, the loudest of {len(contents.channels)}; choose with --channel")
-    try:
-        return list(each_sweep(contents, channel, rate, unit, scale, as_sweeps=False)), assumed
-    except InputError as error:
-        hint = "; if it lists the times of cycles, give --events" * (
-            "--rate" in str(error) or "no signal" in str(error)
+        contents.assumed.append(
+            f"channel {channel} taken, the loudest of {len(contents.channels)}; choose with `channel`"
         )
-        raise InputError(f"{error}{hint}".replace("take all with --as-sweeps", "with --sweep")) from None
+    try:
+        return list(each_sweep(contents, channel, Options(unit, rate, scale), as_sweeps=False, mend="with `sweep`"))
+    except InputError as error:
+        if isinstance(error, NoSignalError) or "rate" in error.arguments:
+            raise InputError(f"{error}; if it lists the times of cycles, give `events=True`") from None
+        raise
 
 
 def _from_traces(sweeps: list[Recording], near: float | None, taken: Summary, progress: bool) -> StudyResult:
@@ -109,8 +108,8 @@ def _from_traces(sweeps: list[Recording], near: float | None, taken: Summary, pr
         if not timed:
             where = f"near {near:g} Hz" if near else f"above {LOWEST_HZ:g} Hz, other than the mains"
             raise InputError(
-                f"{sweeps[0].source} shows no steady rhythm {where}, of 40 cycles or more; check --channel, --rate "
-                "and --frequency, or for pulses and irregular spikes give their times with --events"
+                f"{sweeps[0].source} shows no steady rhythm {where}, of 40 cycles or more; check `channel`, `rate` "
+                "and `frequency`, or for pulses and irregular spikes give their times with `events=True`"
             )
     if len(timed) < len(sweeps):
         warn("sweeps", f"{len(sweeps) - len(timed)} of {len(sweeps)} sweeps show no rhythm and were left out")
@@ -130,7 +129,7 @@ def _timed(sweep: Recording, frequency: float) -> Timing:
     if sweep.rate < _MIN_SAMPLES_PER_CYCLE * frequency:
         raise InputError(
             f"{sweep.source} has {sweep.rate / frequency:.1f} samples to a cycle of {frequency:.0f} Hz, and timing "
-            f"needs {_MIN_SAMPLES_PER_CYCLE}; record at a higher rate, or check --rate"
+            f"needs {_MIN_SAMPLES_PER_CYCLE}; record at a higher rate, or check `rate`"
         )
     phase, edge, amplitude = time_cycles(sweep.voltage, sweep.rate, frequency)
     return Timing(phase + sweep.start, edge + sweep.start, amplitude)
@@ -147,7 +146,7 @@ def _of_timings(timed: list[Timing]) -> Precision:
 
 def _listed(frequencies: Iterable[float]) -> str:
     names = [f"{each:.0f}" for each in frequencies]
-    return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+    return ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
 
 
 def _warn_of_company(rhythms: Rhythms) -> None:

@@ -10,9 +10,7 @@ import pandas as pd
 
 from pnneuron.analysis.spectrum import MIN_SNR, Dominant, dominant
 from pnneuron.errors import InputError, check_number, warn
-from pnneuron.io.recordings import series
-from pnneuron.io.recordings.reader import each_sweep
-from pnneuron.io.recordings.recording_formats import from_file
+from pnneuron.io.recordings import Options, each_sweep, list_contents, series
 from pnneuron.io.text import PathLike
 from pnneuron.reports.results import StudyResult, listing_warnings
 from pnneuron.studies.shifman.recorded_figures import washout_figure
@@ -59,14 +57,14 @@ def run_washout(
         Its table ``washout`` has each sweep's ``state``: firing, noisy, stopped or excluded.
     """
     interval, mains = check_number("interval", interval, above=0), check_number("mains", mains, at_least=20)
-    files = series.list_files(source)
+    files, options = series.list_files(source), Options(time_unit, rate, scale)
     excluded = series.parse_exclusions(exclude, files)
 
     def measure(file: Path) -> list[tuple[Dominant, dict[str, Any]]]:
-        contents, found = from_file(file), []
+        contents, found, mend = list_contents(file), [], "take all with `as_sweeps=True`"
         # A series in one file must be its columns, unless they are just a pair.
         alone = len(files) == 1 and channel is None and any(len(each.columns) > 2 for each in contents.channels)
-        for sweep in each_sweep(contents, channel, rate, time_unit, scale, as_sweeps=as_sweeps or alone):
+        for sweep in each_sweep(contents, channel, options, as_sweeps=as_sweeps or alone, mend=mend):
             try:
                 found.append((dominant(sweep.voltage, sweep.rate, mains), sweep.summary()))
             except InputError as error:
@@ -93,10 +91,10 @@ def _judge(source: PathLike, table: pd.DataFrame, left_out: np.ndarray) -> dict[
     """Add each sweep's state. Firing has stopped at the first weak sweep after the last that passes both rules."""
     kept = table[~left_out]
     if kept.empty:
-        raise InputError("--exclude leaves no sweep; keep some")
+        raise InputError("`exclude` leaves no sweep; keep some")
     firing = kept[~kept["weak"] & ~kept["near_mains"]]
     if firing.empty:
-        raise InputError(f"no sweep in {source} has a rhythm above the mains and the noise; check --rate and --mains")
+        raise InputError(f"no sweep in {source} has a rhythm above the mains and the noise; check `rate` and `mains`")
     stopped = kept[kept["weak"] & (kept["sweep"] > firing["sweep"].iloc[-1])]
     stop = float(stopped["time_s"].iloc[0]) if len(stopped) else None
     table["state"] = np.where(table["time_s"] >= (np.inf if stop is None else stop), "stopped", "noisy")

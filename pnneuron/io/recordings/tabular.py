@@ -1,4 +1,4 @@
-"""Recordings as tables: columns or rows of samples, in text, workbooks and DataFrames."""
+"""Recordings as rows or columns of samples: text, workbooks, DataFrames, and the exports of LabChart and Spike2."""
 
 import itertools
 import re
@@ -13,14 +13,11 @@ from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
 from pnneuron.io.recordings import signals, units
-from pnneuron.io.recordings.recording_exports import from_export
-from pnneuron.io.recordings.recording_variables import Notes, read_notes
-from pnneuron.io.recordings.signals import Channel, Clock, Contents, Signal, Sweep
-from pnneuron.io.tables import workbooks
-from pnneuron.io.tables.columns import NUMBER, Table, column_key
-from pnneuron.io.tables.headers import header_above_numbers
-from pnneuron.io.tables.reader import DELIMITERS, find_table
-from pnneuron.io.text import PathLike, read_text
+from pnneuron.io.recordings.signals import Clock, Contents, RecordedChannel, Signal, Sweep
+from pnneuron.io.recordings.variables import Notes, read_notes
+from pnneuron.io.tables.reader import DELIMITERS, find_table, header_above_numbers, read_sheets, unread_sheets
+from pnneuron.io.tables.table import NUMBER, Table, column_key, text_table
+from pnneuron.io.text import PathLike, parsing, read_text
 from pnneuron.limits import MAX_SWEEPS
 
 Column = tuple[str, NDArray[Any]]  # a label and its values
@@ -34,7 +31,7 @@ def from_text(path: PathLike) -> Contents:
     """Read delimited text in any of the layouts."""
     source, text = str(path), read_text(path, strict=False)
     start = text[:20_000]
-    if export := from_export(source, text):
+    if export := _from_export(source, text):
         return export
     if turned := _rows_as_columns(text):
         return from_table(
@@ -49,7 +46,7 @@ def from_text(path: PathLike) -> Contents:
 
 def from_workbook(path: PathLike) -> Contents:
     """Read the first sheet that has rows of numbers. Others with its header are further sweeps or channels."""
-    sheets = workbooks.read_sheets(path)
+    sheets = read_sheets(path)
     tables = [find_table(path, sheets, [header_above_numbers])]
     for name in sheets.keys() - {tables[0].sheet}:
         with suppress(InputError):  # notes, which are named below
@@ -64,10 +61,10 @@ def from_workbook(path: PathLike) -> Contents:
             for channel in part
             for label, sweep in zip(channel.columns or itertools.repeat(channel.name), channel.sweeps, strict=False)
         )
-    return Contents(str(path), channels, workbooks.unread(sheets, list(parts)))
+    return Contents(str(path), channels, unread_sheets(sheets, list(parts)))
 
 
-def _from_sheet(table: Table) -> list[Channel]:
+def _from_sheet(table: Table) -> list[RecordedChannel]:
     if len(table.columns) > max(len(table), _MIN_ROW_SAMPLES) and not any(table.columns):
         turned = _rows_as_columns("\n".join(map("\t".join, table)))
         table = find_table(table.source, turned, [header_above_numbers], (), "\t") if turned else table
@@ -118,7 +115,7 @@ def from_table(table: Table, source: str = "") -> Contents:
     # An Axon text file names the channel of each column above the header.
     names = next((row for row in table.preamble if row[0] == "Signals=" and len(row) >= len(labels)), None)
     if names:
-        channels: dict[Any, Channel] = {}
+        channels: dict[Any, RecordedChannel] = {}
         for position, signal in found.items():
             name = names[list(columns)[position]]
             signals.add_sweep(channels, name, name, signal.unit, signal.sweep)
@@ -224,3 +221,83 @@ def _stacked(source: str, found: list[Signal], keys: dict[str, NDArray[Any]]) ->
             clock = signal.sweep.clock
             clock = clock if clock.time is None else replace(clock, time=clock.time[rows])
             yield signal._replace(label=label + signal.label, sweep=Sweep.of(signal.sweep.load()[rows], clock))
+
+
+def _from_export(source: str, text: str) -> Contents | None:
+    """Read either export, or return None for any other text."""
+    start = text[:20_000]
+    if re.search(r"(?m)^Interval=\s", start) and re.search(r"(?m)^ChannelTitle=", start):
+        return _labchart(source, text)
+    if re.match(r'\s*"?(INFORMATION|SUMMARY|CHANNEL)\b', start) and re.search(r'(?m)^"?START\b', start):
+        with parsing(source, "a Spike2 export"):
+            return _spike2(source, text)
+    return None
+
+
+def _sections(text: str, pattern: str) -> Iterator[tuple[int, str]]:
+    """Cut text before each line that starts with `pattern`, and give each piece's first line."""
+    starts = [match.start() for match in re.finditer(f"\n{pattern}", "\n" + text)]
+    line, done = 1, 0
+    for start, end in itertools.pairwise([*starts, len(text)]):
+        line, done = line + text.count("\n", done, start), start
+        yield line, text[start:end]
+
+
+def _labchart(source: str, text: str) -> Contents:
+    """Read each block, which has its own header, as a sweep."""
+    channels: dict[Any, RecordedChannel] = {}
+    for line, block in _sections(text, "Interval="):
+        head = re.match(r"(?:\w+=.*\n|[ \t]*\n)*", block)[0]  # type: ignore[index]
+        fields = {key: value.split("\t")[1:] for key, _, value in (row.partition("=") for row in head.split("\n"))}
+        titles = [title.strip() for title in fields.get("ChannelTitle", []) if title.strip()]
+        # Comments follow the samples in their row.
+        body = re.sub(r"\t#.*", "", block[len(head) :]) if "#" in block else block[len(head) :]
+        width = len(body[: body.find("\n")].rstrip().split("\t"))
+        interval = re.fullmatch(rf"\s*({NUMBER.pattern}) ?(\w*)\s*", "".join(fields.get("Interval", [])))
+        if not titles or width < len(titles) or not interval:
+            raise InputError(f"{source}, line {line}: this LabChart header does not fit its block; export it again")
+        columns = [""] * (width - len(titles)) + titles
+        table = text_table(source, columns, body, "\t", line + head.count("\n"))
+        step = float(interval[1].replace(",", ".").replace("−", "-"))
+        clock = Clock(step=step, unit=units.standard_unit(interval[2]) or "s")
+        if width > len(titles) and len(table) and table.is_numeric(0):
+            clock = _checked_against(table, clock)
+        # Without UnitName, the range is given in the unit of the values.
+        stated = fields.get("UnitName", [])
+        ranges = [each.strip().rpartition(" ")[2] for each in fields.get("Range", [])]
+        for i, title in enumerate(titles):
+            unit = next((each[i] for each in (stated, ranges) if each[i:] and each[i].strip("* ")), "")
+            values = table.numbers(width - len(titles) + i, missing=True)
+            signals.add_sweep(channels, i, title, unit, Sweep.of(values, clock, line=table.line))
+    return Contents(source, list(channels.values()))
+
+
+def _checked_against(table: Table, clock: Clock) -> Clock:
+    """Take the start from a LabChart block's times, in s, which may be too coarse to give the interval."""
+    time, step = table.numbers(0), (clock.step or 0) * units.TO_MS.get(clock.unit, np.nan) / 1000
+    if abs(time[-1] - time[0] - step * (len(time) - 1)) <= 0.6 * step:
+        return Clock(step=step, start=float(time[0]), unit="s")
+    return Clock(time=time, unit="s")  # it was exported with samples left out
+
+
+def _spike2(source: str, text: str) -> Contents:
+    """Read each waveform channel. A pause in the recording starts another sweep."""
+    channels: dict[Any, RecordedChannel] = {}
+    for first, section in _sections(text, '"?CHANNEL\\b'):
+        delimiter = next(each for each in DELIMITERS if each in section[:12])
+        head = [row.split(delimiter) for row in section[:2000].replace('"', "").split("\n")]
+        if head[1][0].strip() not in ("Waveform", "RealWave"):
+            continue
+        for line, piece in _sections(section, '"?(?:START|GAP)\\b'):
+            top, _, body = piece.partition("\n")
+            numbers = [float(cell.strip('" ').replace(",", ".")) for cell in top.split(delimiter)[1:] if cell.strip()]
+            if "START" in top:
+                step = numbers[1]
+                # The interval is written with five decimals; the rate above it is exact if they agree.
+                rate = float(head[4][1].replace(",", ".")) if head[4][1:] and head[4][1].strip() else 0
+                step = 1 / rate if rate > 0 and abs(1 / rate - step) <= 0.51e-5 else step
+            body = body.replace(delimiter, "") if f"{delimiter}\n" in body[:100] else body
+            table = text_table(source, [head[3][0]], body, "", first + line)
+            sweep = Sweep.of(table.numbers(0), Clock(step=step, start=numbers[0], unit="s"), line=table.line)
+            signals.add_sweep(channels, first, head[3][0].strip(), head[4][0], sweep)
+    return Contents(source, list(channels.values()))

@@ -1,19 +1,17 @@
 """Read a list of cycle times."""
 
 import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pnneuron.analysis.precision import checked_times
-from pnneuron.errors import InputError
+from pnneuron.errors import InputError, spelled
 from pnneuron.io import formats
-from pnneuron.io.arrays import as_numbers, read_npy
-from pnneuron.io.matlab import read_variables
+from pnneuron.io.arrays import as_numbers, read_npy, read_variables
 from pnneuron.io.recordings import units
-from pnneuron.io.tables.columns import column_key
-from pnneuron.io.tables.reader import read_table
+from pnneuron.io.tables import column_key, read_table
 from pnneuron.io.text import PathLike
 
 # Periods of 0.25 to 100 ms, which cannot be the same number in two units.
@@ -28,8 +26,13 @@ class Events(NamedTuple):
     assumed: list[str]
 
 
-def read_events(source: PathLike | ArrayLike, channel: int | str | None, time_unit: str | None) -> Events:
-    """Read times from a table, an array or a variable. `channel` picks a column, or a ``cell`` of a spikes.csv."""
+def read_events(
+    source: PathLike | ArrayLike,
+    channel: int | str | None,
+    time_unit: str | None,
+    checked: Callable[[ArrayLike], np.ndarray],
+) -> Events:
+    """Read times, each train `checked` as the caller needs. `channel` picks a column, or a cell of a spikes.csv."""
     name = str(source) if isinstance(source, str | os.PathLike) else "the list of times"
     columns = _columns(source, name)
     labels = {column_key(key): columns.pop(key) for key in list(columns) if column_key(key) in ("cell", "sweep")}
@@ -41,16 +44,16 @@ def read_events(source: PathLike | ArrayLike, channel: int | str | None, time_un
     # A column ends in blanks if its neighbours are longer.
     kept &= np.logical_or.accumulate(~np.isnan(times[::-1]))[::-1]
     try:
-        trains = [checked_times(times[kept & (sweeps == sweep)]) for sweep in np.unique(sweeps[kept]) if kept.any()]
-        step = float(np.median(np.diff(trains[0] if trains else checked_times([]))))
+        trains = [checked(times[kept & (sweeps == sweep)]) for sweep in np.unique(sweeps[kept]) if kept.any()]
+        step = float(np.median(np.diff(trains[0] if trains else checked([]))))
     except InputError as error:
-        raise InputError(f"{name}: {error}; --events takes the time of each cycle") from None
-    unit, assumed = units.stated_unit(name, units.label_unit(label), time_unit, "--time-unit", units.TO_MS), []
+        raise InputError(f"{name}: {error}; `events=True` takes the time of each cycle") from None
+    unit, assumed = units.stated_unit(name, units.label_unit(label), time_unit, "`time_unit`", units.TO_MS), []
     if not unit:
         unit = next((each for each in ("s", "ms") if _USUAL_MS[0] < step * units.TO_MS[each] < _USUAL_MS[1]), "")
         if not unit:
-            raise InputError(f"{name} has times {step:.4g} apart, in no stated unit; give --time-unit s, ms or us")
-        assumed.append(f"times taken to be in {unit}; state it with --time-unit")
+            raise InputError(f"{name} has times {step:.4g} apart, in no stated unit; give `time_unit` as s, ms or us")
+        assumed.append(spelled(f"times taken to be in {unit}; state it with `time_unit`"))
     return Events([train * units.TO_MS[unit] for train in trains], unit, assumed)
 
 
@@ -61,12 +64,12 @@ def _columns(source: PathLike | ArrayLike, name: str) -> dict[str, np.ndarray]:
     kind = formats.identify(source)
     if kind == formats.NPY:
         return _split(name, "", read_npy(source))
-    if kind in (formats.NPZ, formats.MAT, formats.MAT73):
+    if kind in formats.VARIABLES:
         found = read_variables(source, kind).items()
         lists = ((key, x) for key, x in found if isinstance(x, np.ndarray) and x.dtype.kind in "iuf" and x.size > 1)
         return {label: column for key, x in lists for label, column in _split(name, key, x).items()}
     if kind not in (formats.TEXT, formats.XLSX):
-        raise InputError(f"{name} is {kind}, not a list of times; for a recording, leave out --events")
+        raise InputError(f"{name} is {kind}, not a list of times; for a recording, leave out `events=True`")
     table = read_table(source)
     numeric = [i for i in range(len(table.columns)) if table.is_numeric(i)]
     if len(table) == 1:
@@ -80,7 +83,7 @@ def _split(name: str, key: str, values: ArrayLike) -> dict[str, np.ndarray]:
     if array.ndim == 1:
         return {key or "0": np.array(array, dtype=float)}
     if array.ndim > 2:
-        raise InputError(f"{name} has the shape {array.shape}; --events takes one list of times")
+        raise InputError(f"{name} has the shape {array.shape}; `events=True` takes one list of times")
     return {
         f"{key}{i}": np.array(x, dtype=float) for i, x in enumerate(array if len(array) < len(array.T) else array.T)
     }
@@ -95,7 +98,7 @@ def _time_column(name: str, labels: list[str], channel: int | str | None) -> str
         wanted = column_key(str(channel))
         chosen = [x for x in labels if column_key(x) == wanted] or [x for i, x in enumerate(labels) if str(i) == wanted]
     if len(chosen) != 1:
-        raise InputError(f"choose the times in {name} with --channel, one of: {', '.join(labels[:12])}")
+        raise InputError(f"choose the times in {name} with `channel`, one of: {', '.join(labels[:12])}")
     return chosen[0]
 
 
@@ -104,5 +107,5 @@ def _one_cell(name: str, cells: np.ndarray, channel: int | str | None) -> np.nda
     if channel is None and len(names) == 1:
         return np.ones(len(cells), bool)
     if str(channel) not in names:
-        raise InputError(f"{name} has the spikes of cells {names[0]} to {names[-1]}; choose one with --channel")
+        raise InputError(f"{name} has the spikes of cells {names[0]} to {names[-1]}; choose one with `channel`")
     return cells == float(str(channel))

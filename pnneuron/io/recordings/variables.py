@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pnneuron.errors import InputError
-from pnneuron.io.matlab import Variables, texts
+from pnneuron.io.arrays import Variables, texts
 from pnneuron.io.recordings import signals, units
-from pnneuron.io.recordings.signals import Channel, Clock, Contents, Signal, Sweep
+from pnneuron.io.recordings.signals import Clock, Contents, RecordedChannel, Signal, Sweep
 from pnneuron.io.text import natural_key, parsing
 
 _RATE = re.compile(r"(?:fs|sr|srate|rate|sampl(?:e|ing)_?(?:rate|freq|frequency))_?(k?hz)?")
@@ -107,8 +107,8 @@ def _beside(structs: dict[str, Variables], owner: str, name: str) -> Variables:
             found.pop(key, None)
             found[key] = value
     # vm_units and fs_vm belong to vm alone.
-    own = re.compile(rf"{re.escape(name)}_(\w+)|(\w+)_{re.escape(name)}", re.I)
-    return found | {match[1] or match[2]: found[key] for key in found if (match := own.fullmatch(key))}
+    private = re.compile(rf"{re.escape(name)}_(\w+)|(\w+)_{re.escape(name)}", re.I)
+    return found | {match[1] or match[2]: found[key] for key in found if (match := private.fullmatch(key))}
 
 
 def _signals(contents: Contents, path: str, array: np.ndarray, beside: Variables) -> list[Signal]:
@@ -179,17 +179,17 @@ def _with_times(clock: Clock, path: str, length: int, beside: Variables) -> Cloc
     return replace(clock, time=time, unit=units.label_unit(name) or ("" if clock.step else clock.unit))
 
 
-def _spike2(fields: Variables) -> Channel:
+def _spike2(fields: Variables) -> RecordedChannel:
     """Read one waveform channel. Spike2 has applied `scale` and `offset` unless it wrote integers."""
     values = fields["values"].ravel()
     start, scale, offset = (float(fields[n].item()) if n in fields else x for n, x in _SPIKE2_DEFAULTS.items())
     scaling = {"gain": scale, "offset": offset} if values.dtype.kind in "iu" else {}
     sweep = Sweep.of(values, Clock.at(1 / float(fields["interval"].item()), start), **scaling)
     unit = units.standard_unit("".join(texts(fields.get("units"))))
-    return Channel("".join(texts(fields["title"])), unit, [sweep])
+    return RecordedChannel("".join(texts(fields["title"])), unit, [sweep])
 
 
-def _labchart(source: str, variables: Variables) -> list[Channel]:
+def _labchart(source: str, variables: Variables) -> list[RecordedChannel]:
     """Cut `data` where the tables of channels × blocks say, counting from 1; a block is a sweep."""
     data, titles, unit_names = (
         variables["data"].ravel(),
@@ -207,7 +207,7 @@ def _labchart(source: str, variables: Variables) -> list[Channel]:
 
     ends, rates, unit_numbers = table("dataend", 0), table("samplerate", 0), table("unittextmap", 0)
     gains, offsets, lags = table("scaleunits", 1), table("scaleoffset", 0), table("firstsampleoffset", 0)
-    channels: dict[Any, Channel] = {}
+    channels: dict[Any, RecordedChannel] = {}
     for at in np.ndindex(starts.shape):
         if starts[at] < 1:  # the channel was off during this block
             continue
