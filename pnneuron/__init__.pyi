@@ -10,6 +10,8 @@ from .analysis.parameters import parameter_table as parameter_table
 from .analysis.phase import kuramoto as kuramoto
 from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision
+from .analysis.rhythm import Rhythm as Rhythm
+from .analysis.rhythm import rhythm as rhythm
 from .dynamics.bifurcation import bifurcation as bifurcation
 from .dynamics.settling import settle as settle
 from .engines import Solver as Solver

@@ -7,8 +7,10 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "analysis.alignment": "analysis.chirp",
     "assays": "studies.assays",
     "assays.report": "studies.assays.report",
+    "dynamics.steady": "dynamics.settling",
     "engines.fast.mesh": "engines.mesh",
     "plots": "reports",
     "plots.activity": "reports.activity",
@@ -16,6 +18,7 @@ MOVED = {
     "plots.network": "reports.network",
     "results": "reports.results",
     "studies.lucas.protocol": "dynamics.settling",
+    "studies.phase.figures": "studies.phase.run",
 }
 
 

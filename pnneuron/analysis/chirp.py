@@ -1,4 +1,7 @@
-"""Phase resetting, desynchronization and recovery after a stimulus, after Lucas et al. (2019)."""
+"""Phase resetting, desynchronization and recovery after a stimulus, after Lucas et al. (2019).
+
+Each cell's onsets are assigned to the network's cycles, so that a skipped or extra spike shifts no count.
+"""
 
 import itertools
 import math
@@ -9,8 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pnneuron.analysis.alignment import Aligned, align, volley
-from pnneuron.errors import InputError, check_count, check_number, unknown
+from pnneuron.analysis.locking import judge_locking
+from pnneuron.analysis.trains import as_trains, padded
+from pnneuron.errors import InputError, check_count, check_number, unknown, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +24,43 @@ RECOVERED_PHASE = 0.01
 RECOVERY_CYCLES = 10
 FM_CYCLES = 5
 _MIN_BASELINE_CYCLES = 3
+
+
+class Aligned(NamedTuple):
+    """A row per cell and a column per cycle of the network."""
+
+    onsets: np.ndarray  # the one nearest to where the cell is due, or NaN
+    counts: np.ndarray  # 0 for a skipped spike, 2 or more for extra ones
+    centres: np.ndarray  # the network's own onset in each cycle
+
+
+def volley(times: np.ndarray, period: float, before: float) -> tuple[float, np.ndarray]:
+    """Return the network's last onset up to `before`, and each cell's lag behind it, from one onset per cell."""
+    centre = np.angle(np.exp(2j * np.pi * (times - before) / period).mean()) / (2 * np.pi) * period
+    centre = before - (-centre % period)
+    return float(centre), (times - centre + period / 2) % period - period / 2
+
+
+def align(trains: Sequence[np.ndarray], period: float, centre: float, lags: np.ndarray, cycles: range) -> Aligned:
+    """Follow the network from its cycle 0 at `centre`, backwards and forwards over `cycles`.
+
+    Each cycle is expected a period after its neighbour, and moved by the median of what the cells then did.
+    """
+    times = np.nan_to_num(padded(trains) - lags[:, None], nan=np.inf)
+    cells, found = np.arange(len(trains)), {0: centre}
+    for k in [*range(1, cycles.stop + 1), *range(-1, cycles.start - 2, -1)]:
+        step = 1 if k > 0 else -1
+        expected = found[k - step] + step * period
+        misses = times[cells, np.abs(times - expected).argmin(axis=1)] - expected
+        near = misses[np.abs(misses) < period / 2]
+        found[k] = expected + (float(np.median(near)) if len(near) else 0.0)
+    centres = np.array([found[k] for k in sorted(found)])
+    borders = (centres[:-1] + centres[1:]) / 2
+    inside = (times[:, :, None] >= borders[:-1]) & (times[:, :, None] < borders[1:])
+    nearest = np.where(inside, np.abs(times[:, :, None] - centres[1:-1]), np.inf).argmin(axis=1)
+    counts = inside.sum(axis=1)
+    onsets = np.where(counts > 0, times[cells[:, None], nearest] + lags[:, None], np.nan)
+    return Aligned(onsets, counts, centres[1:-1])
 
 
 class Locking(NamedTuple):
@@ -33,8 +74,8 @@ class Locking(NamedTuple):
     reason: str  # empty if all are locked
 
 
-def locking(trains: Sequence[np.ndarray], before: float, tolerance: float = 0.02) -> Locking:
-    """Test whether every cell fires once a cycle at a steady phase, over up to 20 cycles before a moment."""
+def lucas_locking(trains: Sequence[np.ndarray], before: float, tolerance: float = 0.02) -> Locking:
+    """Apply this study's criterion: once a cycle at a steady phase, over up to 20 cycles before a moment."""
     early = [train[train < before][-BASELINE_CYCLES - 2 :] for train in trains]
     firing = np.array([len(train) >= _MIN_BASELINE_CYCLES + 2 for train in early])
     lags, nobody = np.zeros(len(trains)), np.zeros(len(trains), bool)
@@ -190,16 +231,17 @@ def chirp_response(
     tolerance : float
         How far, in cycles, a locked cell's phase may wander over the 20 cycles before the stimulus.
     """
-    trains = [np.asarray(train, dtype=float) for train in onsets]
-    if not trains or not all(x.ndim == 1 and np.isfinite(x).all() and (np.diff(x) > 0).all() for x in trains):
-        raise InputError("onsets must hold one list of finite, increasing times for each cell")
+    trains = as_trains(onsets)
     names = ("cell",) * len(trains) if populations is None else tuple(populations)
     if len(names) != len(trains):
         raise InputError(f"there are {len(names)} populations for {len(trains)} cells")
     stimulus, cycles = check_number("stimulus", stimulus), check_count("cycles", cycles, at_least=RECOVERY_CYCLES)
-    baseline = locking(trains, stimulus, check_number("tolerance", tolerance, above=0))
+    baseline = lucas_locking(trains, stimulus, check_number("tolerance", tolerance, above=0))
     if baseline.reason:
         return ChirpResponse(stimulus, names, baseline, None)
+    recent = [train[(train < stimulus) & (train > stimulus - BASELINE_CYCLES * baseline.period)] for train in trains]
+    if doubt := judge_locking(recent, stimulus, len(recent)).reason:
+        warn("locking", f"the cells keep their phases within {tolerance:g} cycle, but are not locked: {doubt}")
     end = max(train[-1] for train in trains) if end is None else check_number("end", end)
     cycles = min(cycles, math.floor((end - baseline.centre) / baseline.period - 0.5))
     if cycles < RECOVERY_CYCLES:

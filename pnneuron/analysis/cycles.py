@@ -3,7 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pnneuron.errors import InputError, check_number
+from pnneuron.analysis.spikes import find_spikes
+from pnneuron.errors import InputError, check_number, warn
+
+# As shares of a trace's level, since it may be in any unit: rounding, and the least swing that may be a spike.
+_ROUNDING, _RIPPLE = 1e-4, 0.02
 
 
 def checked_trace(time: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +41,8 @@ def cycle_mean(time: np.ndarray, v: np.ndarray) -> float:
 def cycle_onsets(time: ArrayLike, v: ArrayLike, *, before: float | None = None, hysteresis: float = 0.1) -> np.ndarray:
     """Find the onset of each cycle as an upward crossing of the mean, as Lucas et al. (2019) do.
 
+    A cell at rest has none. Where the crossings are not the spikes that `rhythm` finds, a warning says so.
+
     Parameters
     ----------
     time, v : array
@@ -50,7 +56,17 @@ def cycle_onsets(time: ArrayLike, v: ArrayLike, *, before: float | None = None, 
     time, v = checked_trace(time, v)
     baseline = time < (np.inf if before is None else check_number("before", before, above=time[1]))
     band = check_number("hysteresis", hysteresis, at_least=0) * v[baseline].std()
-    return crossings(time, v, cycle_mean(time[baseline], v[baseline]), band)
+    level = cycle_mean(time[baseline], v[baseline])
+    if np.ptp(v) <= _ROUNDING * abs(level):
+        return np.empty(0)
+    onsets, spikes = crossings(time, v, level, band), len(find_spikes(v, _RIPPLE * abs(level)).onsets)
+    if abs(len(onsets) - spikes) > 2 + 0.05 * spikes:
+        warn(
+            "threshold",
+            f"the trace crosses its mean {len(onsets):,} times but has {spikes:,} spikes, so these onsets are not its "
+            "cycles; if it is noisy raise `hysteresis`, or take the spikes from rhythm",
+        )
+    return onsets
 
 
 def period_cv(onsets: ArrayLike) -> float:

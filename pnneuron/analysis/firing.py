@@ -1,4 +1,7 @@
-"""Frequency, precision, stability and frequency synchronization, after Ilieş and Zupanc (2022)."""
+"""Frequency, precision, stability and frequency synchronization, after Ilieş and Zupanc (2022).
+
+These are that paper's criteria. They warn where their numbers are not those of a `rhythm`.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
-from pnneuron.analysis.alignment import padded
-from pnneuron.analysis.locking import phase_locking
+from pnneuron.analysis.locking import is_driven, phase_locking, separate_parts
+from pnneuron.analysis.trains import as_trains, checked_window, padded, rate_of, warn_of_seconds
 from pnneuron.errors import InputError, check_count, check_number, unknown, warn
 from pnneuron.model import Result
 from pnneuron.model.stimuli import Noise
@@ -16,6 +19,7 @@ from pnneuron.model.stimuli import Noise
 if TYPE_CHECKING:
     import pandas as pd
 
+Source = Result | Sequence[ArrayLike]
 READINGS = ("resolved", "as_published")
 METRICS = ("frequency", "between_iqr", "within_iqr", "stable")
 LOCKED_HZ = 1.0
@@ -23,7 +27,8 @@ _TREND_P = 0.01
 # The paper stamped each spike with the end of its CVode step.
 _LATENESS_MS = 0.003
 _FEWEST_CYCLES = 10
-_FASTEST_HZ = 5000
+# In periods: cells that all begin later than this were not firing, or not watched, before.
+_LATE_START = 3
 
 
 class Firing(NamedTuple):
@@ -88,40 +93,44 @@ def _trend(times: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 class _Trains(NamedTuple):
+    """Spike times, counted from the start of the `duration` that is judged."""
+
     spikes: Sequence[np.ndarray]
     duration: float
     populations: Sequence[str]
     names: Sequence[str] = ()
 
 
-def _trains(source: Result | Sequence[ArrayLike], duration: float | None, populations: Sequence[str] | None) -> _Trains:
+def _trains(source: Source, duration: float | None, populations: Sequence[str] | None, window: Any) -> _Trains:
+    spikes, names = as_trains(source), ()
+    first = min((train[0] for train in spikes if len(train)), default=0.0)
+    last = max((train[-1] for train in spikes if len(train)), default=0.0)
     if isinstance(source, Result):
         if duration is not None or populations is not None:
             raise InputError("a Result knows its duration and populations; give those only with plain spike times")
-        return _Trains(source.spikes, source.duration, source.network.populations, source.network.names)
-    try:
-        one = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype != object
-        listed: list[Any] = [source] if one else list(source)
-        listed = [listed] if all(map(np.isscalar, listed)) else listed
-        # Neo's spike trains carry their own unit.
-        spikes = [np.asarray(x.rescale("ms") if hasattr(x, "rescale") else x, float) for x in listed]
-    except (TypeError, ValueError):
-        raise InputError("give a Result, or each cell's spike times in ms") from None
-    for cell, train in enumerate(spikes):
-        if train.ndim != 1 or not (np.isfinite(train).all() and (np.diff(train) > 0).all() and (train >= 0).all()):
-            raise InputError(f"the spike times of cell {cell} must be finite and increasing, from 0 on")
-    last = max((train[-1] for train in spikes if len(train)), default=0.0)
-    duration = last if duration is None else check_number("duration", duration, at_least=last)
+        duration, populations, names = source.duration, source.network.populations, source.network.names  # type: ignore[assignment]
+    elif first < 0:
+        raise InputError("spike times must be counted from 0 on")
+    elif duration is not None:
+        duration = check_number("duration", duration, at_least=last)
     populations = ["cell"] * len(spikes) if populations is None else list(map(str, populations))
     if len(populations) != len(spikes):
         raise InputError(f"populations has {len(populations)} entries for {len(spikes)} cells")
-    return _Trains(spikes, duration, populations)
+    start, end = (first, last) if duration is None else (0.0, duration)
+    if window is not None:
+        asked = checked_window(window, None if duration is None else (start, end))
+        start, end = (x if np.isfinite(x) else default for x, default in zip(asked, (start, end), strict=True))
+        spikes = [train[(train >= start) & (train <= end)] for train in spikes]
+    longest = max(spikes, key=len)
+    if len(longest) > 2 and first - start > _LATE_START * np.median(np.diff(longest)):
+        start = first
+    return _Trains([train - start for train in spikes] if start else spikes, end - start, populations, names)
 
 
-def _measured(source: Result | Sequence[ArrayLike], trains: _Trains, reading: str, seed: int) -> Firing:
+def _measured(source: Source, trains: _Trains, reading: str, seed: int) -> Firing:
     cells = firing(trains.spikes, trains.duration, reading, seed)
-    if not isinstance(source, Result) and cells.frequency.max() > _FASTEST_HZ:
-        warn("units", f"spikes at {cells.frequency.max():,.0f} Hz look like times in seconds; give them in ms")
+    if not isinstance(source, Result):
+        warn_of_seconds(cells.frequency.max())
     said = isinstance(source, Result) and any(warning.kind == "duration" for warning in source.warnings)
     fastest = cells.frequency.max() * trains.duration / 1000
     if 0 < fastest < _FEWEST_CYCLES and not said:
@@ -130,18 +139,34 @@ def _measured(source: Result | Sequence[ArrayLike], trains: _Trains, reading: st
             f"{trains.duration:.4g} ms holds only {fastest:.1f} cycles, too short to judge frequency or stability; "
             f"run for {1000 * _FEWEST_CYCLES / cells.frequency.max():.3g} ms at least, and better ten times that",
         )
+    _warn_of_stopped(trains, cells)
     return cells
 
 
+def _warn_of_stopped(trains: _Trains, cells: Firing) -> None:
+    """Warn if a cell's median frequency is that of spikes that have ended."""
+    spikes, end = trains.spikes, trains.duration
+    quiet = [i for i in np.flatnonzero(cells.frequency) if (end - spikes[i][-1]) * cells.frequency[i] > 1500]
+    if stopped := [i for i in quiet if rate_of(spikes[i], end).stopped]:
+        cell = stopped[0]
+        warn(
+            "stopped",
+            f"{len(stopped)} of {len(spikes)} cells stop giving spikes: the {cells.frequency[cell]:.0f} Hz of cell "
+            f"{cell} is the median over {len(spikes[cell])} that end {end - spikes[cell][-1]:.3g} ms before the data "
+            "do; rhythm tells whether cells still fire",
+        )
+
+
 def firing_summary(
-    result: Result | Sequence[ArrayLike],
+    result: Source,
     reading: str = "resolved",
     seed: int = 0,
     *,
     duration: float | None = None,
     populations: Sequence[str] | None = None,
+    window: Sequence[float | None] | None = None,
 ) -> "pd.DataFrame":
-    """Tabulate each cell's firing.
+    """Tabulate each cell's firing by the rules of Ilieş and Zupanc. For whether and how cells fire, see `rhythm`.
 
     Parameters
     ----------
@@ -153,7 +178,10 @@ def firing_summary(
     seed : int
         For the lateness.
     duration, populations : optional
-        For plain spike times: how long they were watched, by default until the last, and each cell's population.
+        For plain spike times: how long they were watched, by default from the first to the last, and each cell's
+        population.
+    window : (float, float), optional
+        Judge only this stretch, ms.
 
     Returns
     -------
@@ -162,7 +190,7 @@ def firing_summary(
     """
     import pandas as pd
 
-    trains = _trains(result, duration, populations)
+    trains = _trains(result, duration, populations, window)
     cells = _measured(result, trains, reading, seed)
     columns = {"frequency_hz": cells.frequency, "iqr_hz": cells.iqr, "stable": cells.stable}
     named = {"name": trains.names} if trains.names else {}
@@ -170,12 +198,13 @@ def firing_summary(
 
 
 def network_summary(
-    result: Result | Sequence[ArrayLike],
+    result: Source,
     reading: str = "resolved",
     seed: int = 0,
     *,
     duration: float | None = None,
     populations: Sequence[str] | None = None,
+    window: Sequence[float | None] | None = None,
 ) -> dict[str, float | bool]:
     """Return ``synchronized`` and the four metrics of each population and of the whole ``network``.
 
@@ -183,7 +212,7 @@ def network_summary(
     in Hz) and the ``stable`` fraction. The arguments are those of `firing_summary`. A network with noise counts
     as ``synchronized`` if it passes `phase_locking` after the first third.
     """
-    trains = _trains(result, duration, populations)
+    trains = _trains(result, duration, populations, window)
     cells, labels = _measured(result, trains, reading, seed), np.array(trains.populations)
     groups = {name: np.flatnonzero(labels == name) for name in dict.fromkeys(trains.populations)}
     summary: dict[str, float | bool] = {"synchronized": cells.synchronized}
@@ -191,9 +220,20 @@ def network_summary(
     if reading == "resolved" and any(isinstance(stimulus, Noise) for stimulus in stimuli):
         # Noise scatters the cells' median frequencies by more than 1 Hz, and fails the test of trend by chance.
         summary["synchronized"] = phase_locking(trains.spikes, trains.duration / 3, trains.duration).locked
+    if summary["synchronized"] and isinstance(result, Result) and not is_driven(result.network):
+        _warn_of_parts(separate_parts(result.network))
     for name, members in (groups | {"network": np.arange(len(labels))}).items():
         both = np.array([cells.frequency[members], cells.iqr[members]])
         low, middle, high = _quartiles(both, np.full(2, len(members)))
         values = (middle[0], high[0] - low[0], middle[1], cells.stable[members].mean())
         summary |= {f"{name}_{metric}": float(x) for metric, x in zip(METRICS, values, strict=True)}
     return summary
+
+
+def _warn_of_parts(parts: list[int]) -> None:
+    if len(parts) > 1:
+        warn(
+            "locking",
+            f"the cells count as synchronized, since their frequencies agree, but they are not locked: no chain of "
+            f"junctions joins cells {parts[0]} and {parts[1]}",
+        )

@@ -1,4 +1,4 @@
-"""Whether cells keep in step over a long run, however noisy each one's intervals are."""
+"""Whether cells keep in step, however noisy each one's intervals are, and whether anything could keep them so."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,17 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pnneuron.errors import InputError, check_number
+from pnneuron.analysis.trains import Window, as_trains
+from pnneuron.errors import check_number
+from pnneuron.model import CurrentNoise, Network
 
-_MIN_SPIKES = 8
+_MIN_SPIKES, LOCKING_CYCLES = 4, 6
 _SLIP_CYCLES = 0.5
-# A lag that stays within this is held, whatever its course.
-_HELD_CYCLES = 0.02
+# A lag that stays within this is held, unless it moves by the second along a straight line, with no sign of stopping.
+_HELD_CYCLES, _CREEP_CYCLES, _STRAIGHT = 0.02, 0.002, 0.004
 # The variance of a lag over that of its steps, per cycle watched. It tends to 0 for a cell that is pulled back. For a
 # free random walk its median is 0.12 and it hardly ever passes 2, as that of a cell with its own frequency does.
 _DRIFTING, _FREE_CELL, _FREE_NETWORK = 2.0, 0.3, 0.06
 # In a shorter run, a lag that is pulled back slowly looks like a random walk.
-CYCLES_TO_SEE_DIFFUSION = 500
+_CYCLES_TO_SEE_DIFFUSION = 500
 
 
 class PhaseLocking(NamedTuple):
@@ -53,7 +55,7 @@ def phase_locking(spikes: Sequence[ArrayLike], start: float = 0.0, end: float | 
     Parameters
     ----------
     spikes : sequence of arrays
-        Each cell's spike times, such as ``result.spikes``.
+        Each cell's spike times, such as ``result.spikes``. `rhythm` applies this test to a run or a recording.
     start, end : float, optional
         The stretch to examine. Leave out the time that the network takes to settle. With an `end`, the cells must
         fire up to it.
@@ -63,34 +65,36 @@ def phase_locking(spikes: Sequence[ArrayLike], start: float = 0.0, end: float | 
     PhaseLocking
         With ``locked``, ``reason``, ``locked_cells``, and the spike ``times`` by cell and cycle.
     """
-    trains = [np.asarray(train, dtype=float) for train in spikes]
-    if not trains or not all(t.ndim == 1 and np.isfinite(t).all() and (t[1:] > t[:-1]).all() for t in trains):
-        raise InputError("spikes must hold one list of increasing times for each cell")
     check_number("start", start)
     last = np.inf if end is None else check_number("end", end, above=start)
-    trains = [train[(train >= start) & (train <= last)] for train in trains]
+    trains = [train[(train >= start) & (train <= last)] for train in as_trains(spikes)]
+    return judge_locking(trains, end, len(trains))
+
+
+def judge_locking(trains: Sequence[np.ndarray], end: float | None, total: int) -> PhaseLocking:
+    """Do what `phase_locking` does, on checked trains. Its reason counts them among `total` cells."""
     firing = sorted((train for train in trains if len(train) >= _MIN_SPIKES), key=len)
     if not firing:
         nobody = np.zeros(len(trains), bool)
         return PhaseLocking(nobody, f"no cell fires {_MIN_SPIKES} times", np.empty((len(trains), 0)))
     typical = firing[len(firing) // 2]
     period = float(np.median(np.diff(typical)))
-    finish = max(train[-1] for train in firing) if end is None else last
+    finish = max(train[-1] for train in firing) if end is None else end
     times = np.array([_by_cycle(train, typical[1:-1], period, finish) for train in trains])
     once = ~np.isnan(times[:, 0])
     held = once.copy()
     held[once] = _held(times[once] / period)
     faults = ((~once, "do not fire once a cycle"), (once & ~held, "drift against the others"))
-    reason = "; ".join(f"{cells.sum()} of {len(trains)} cells {fault}" for cells, fault in faults if cells.any())
+    reason = "; ".join(f"{cells.sum()} of {total} cells {fault}" for cells, fault in faults if cells.any())
     return PhaseLocking(held, reason, times)
 
 
 def _by_cycle(train: np.ndarray, cycles: np.ndarray, period: float, end: float) -> np.ndarray:
     """Return the cell's spike in each of the `cycles`, or NaNs unless it has just one in each."""
-    own = train[np.searchsorted(train, cycles[0] - period / 2) :][: len(cycles)]
-    regular = len(own) == len(cycles) and np.abs(np.diff(train) / period - 1).max() < _SLIP_CYCLES
-    if regular and np.ptp(own - cycles) < _SLIP_CYCLES * period and end - train[-1] < (1 + _SLIP_CYCLES) * period:
-        return own
+    mine = train[np.searchsorted(train, cycles[0] - period / 2) :][: len(cycles)]
+    regular = len(mine) == len(cycles) and np.abs(np.diff(train) / period - 1).max() < _SLIP_CYCLES
+    if regular and np.ptp(mine - cycles) < _SLIP_CYCLES * period and end - train[-1] < (1 + _SLIP_CYCLES) * period:
+        return mine
     return np.full(len(cycles), np.nan)
 
 
@@ -104,6 +108,56 @@ def _held(phases: np.ndarray) -> np.ndarray:
     lags = (centred - np.median(centred, axis=0)) * (2 if cells == 2 else 1)
     moves = np.ptp(lags, axis=1) > _HELD_CYCLES
     wander = moves * lags.var(axis=1) / np.maximum(np.diff(lags).var(axis=1) * cycles, 1e-30)
-    if cycles < CYCLES_TO_SEE_DIFFUSION:
-        return wander <= _DRIFTING
-    return wander <= (_FREE_NETWORK if np.median(wander) > _FREE_NETWORK else _FREE_CELL)
+    limit = _DRIFTING
+    if cycles >= _CYCLES_TO_SEE_DIFFUSION:
+        limit = _FREE_NETWORK if np.median(wander) > _FREE_NETWORK else _FREE_CELL
+    return (wander <= limit) & ~_creeping(lags)
+
+
+def _creeping(lags: np.ndarray) -> np.ndarray:
+    """Tell which rows move along a straight line, as the lag of a noiseless cell with its own frequency does."""
+    if lags.shape[1] < LOCKING_CYCLES:
+        return np.zeros(len(lags), bool)
+    ramp = np.linspace(-0.5, 0.5, lags.shape[1])
+    moved = lags @ ramp / (ramp @ ramp)
+    scatter = (lags - moved[:, None] * ramp).std(axis=1)
+    return (np.abs(moved) > _CREEP_CYCLES) & (scatter < _STRAIGHT * np.abs(moved))
+
+
+def gated(network: Network) -> np.ndarray:
+    """Return which cells have gates or mechanisms. The others are only a load, and cannot fire."""
+    cells, kinds = network.distinct_cells
+    return np.array([any(section.gates or section.mechanisms for section in cell.sections) for cell in cells])[kinds]
+
+
+def is_driven(network: Network) -> bool:
+    """Tell whether cells get an input that keeps changing, which can hold them in step without any junction."""
+    waveforms = [electrode.clamp.waveform for electrode in network.targets.electrodes]
+    waveforms += [target.waveform for target in network.targets.scheduled]
+    # A step, a ramp or one pulse sets no rhythm.
+    repeating = any(np.count_nonzero(np.diff(waveform.values)) > 4 for waveform in waveforms)
+    shared = any(isinstance(stimulus, CurrentNoise) and stimulus.shared for stimulus in network.stimuli)
+    return repeating or shared or len({synapse.onset for synapse in network.targets.synapses}) > 2
+
+
+def separate_parts(network: Network, window: Window | None = None) -> list[int]:
+    """Return a cell of each part of a network that goes its own way: no other part acts on it, in the window.
+
+    Like parts keep time with each other, but only by chance.
+    """
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    junctions, which = network.distinct_junctions
+    conducts = np.array([junction.g_max > 0 for junction in junctions], bool)[which]
+    mutual = np.array([junction.kind != "one-way" for junction in junctions], bool)[which]
+    for scheduled in network.targets.scheduled:
+        if scheduled.edge is not None:
+            mean = scheduled.waveform.mean(window or (0, network.duration))[0]
+            conducts[scheduled.edge] = scheduled.offset + scheduled.scale * mean > 0
+    source, target = np.vstack([network.edge_array[conducts], network.edge_array[conducts & mutual, ::-1]]).T
+    graph = csr_matrix((np.ones(len(source)), (source, target)), (len(network),) * 2)
+    part, active = connected_components(graph, connection="strong")[1], gated(network)
+    driven = part[target[(part[source] != part[target]) & np.isin(part[source], part[active])]]
+    free = np.flatnonzero(active & ~np.isin(part, driven))
+    return sorted(free[np.unique(part[free], return_index=True)[1]].tolist())

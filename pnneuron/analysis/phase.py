@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pnneuron.errors import InputError, check_number
+from pnneuron.analysis.trains import as_trains
+from pnneuron.errors import check_number
 
 SYNC_THRESHOLD = 0.975
 _SAMPLES_PER_CYCLE = 12
@@ -33,9 +34,7 @@ def kuramoto(spikes: Sequence[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
     r is sampled twelve times a cycle, from the last cell's first spike to the first cell's last. Both arrays
     are empty if there is no such stretch.
     """
-    trains = [np.asarray(train, dtype=float) for train in spikes]
-    if not trains or not all(train.ndim == 1 and (train[1:] > train[:-1]).all() for train in trains):
-        raise InputError("spikes must hold one list of increasing times for each cell")
+    trains = as_trains(spikes)
     span = phase_span(trains)
     if span is None:
         return np.empty(0), np.empty(0)
