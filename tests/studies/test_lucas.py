@@ -51,6 +51,14 @@ def test_the_python_call_takes_another_models_network_and_draws_the_synapse_on_i
     assert [x[0] for x in frequencies] == pytest.approx([found.summary["frequency_hz"]] * 8, abs=0.1)
 
 
+def test_a_mean_resetting_curve_has_a_point_for_each_stimulus_over_all_its_cells():
+    network = pn.ilies_network(16, 5, 7, 3, seed=1, calibration_engine="fast", duration=100)
+    found = pn.run_chirp(network, "fast", phases=4, targets=3)
+    curves = [ax.lines[0].get_ydata() for ax in found.figures["figure6_7_strengths"]().axes[:4]]
+    relays = found.tables["resetting"].query("population == 'relay'").groupby("trial")["t1"].mean()
+    assert [len(curve) for curve in curves] == [4] * 4 and sorted(curves[1]) == pytest.approx(sorted(relays))
+
+
 def test_a_step_too_coarse_for_the_settled_rhythm_is_named_once():
     network = pn.Network([pn.shifman_cell()], duration=20)
     with pytest.warns(pn.ModelWarning, match="too coarse") as found:

@@ -35,7 +35,7 @@ def _draw_traces(axes: np.ndarray, result: Result, groups: list[str]) -> None:
 def _draw_stimulus(ax: Axes, title: str, trial: Trial, cycles: int) -> tuple[Synapse, ...]:
     """Draw the conductance on each stimulated cell, from three cycles before it, and return the synapses."""
     onset, period, time = trial.response.stimulus, trial.response.period, trial.result.time
-    synapses = tuple(synapse for synapse in trial.result.network.synapses if synapse.onset == onset)
+    synapses = tuple(synapse for synapse in trial.result.network.targets.synapses if synapse.onset == onset)
     for synapse in synapses[:1]:
         s = np.maximum(time - onset, 0) / synapse.tau
         ax.plot(time, synapse.g_max * s * np.exp(1 - s), color="black")
@@ -75,11 +75,11 @@ def frequency_figure(trials: Mapping[str, Trial]) -> Figure:
 
 @styled
 def resetting_figure(resetting: pd.DataFrame) -> Figure:
-    """Draw T1 to T3 against stimulus phase: each cell, and the mean in ten bins."""
+    """Draw T1 to T3 against stimulus phase: each cell, and the mean for each stimulus."""
     figure, axes = panels(3, 2, (4.4, 2.3), sharex=True, sharey="row")
     for column, (population, color) in zip(axes.T, POPULATIONS.items(), strict=True):
         cells = resetting[resetting["population"] == population]
-        means = _binned(cells)
+        means = _mean_by_stimulus(cells)
         for k, ax in enumerate(column, 1):
             for stimulated, rows in cells.groupby("stimulated"):
                 label = f"stimulated {population}" if stimulated else population
@@ -126,7 +126,7 @@ def strengths_figure(resetting: Mapping[str, pd.DataFrame], changes: Mapping[str
     figure, axes = panels(3, 2, (4.4, 2.3), sharey="row")
     for column, population in zip(axes.T, POPULATIONS, strict=True):
         for label, table in resetting.items():
-            means = _binned(table[table["population"] == population])
+            means = _mean_by_stimulus(table[table["population"] == population])
             for k, ax in enumerate(column[:2], 1):
                 ax.plot(means["phase"], means[f"t{k}"], "o-", label=label)
                 ax.set(xlabel="stimulus phase (cycles)", ylabel=f"mean T{k} / T0", xlim=(0, 1))
@@ -138,5 +138,8 @@ def strengths_figure(resetting: Mapping[str, pd.DataFrame], changes: Mapping[str
     return figure
 
 
-def _binned(cells: pd.DataFrame) -> pd.DataFrame:
-    return cells.groupby((cells["phase"].dropna() * 10).astype(int))[["phase", "t1", "t2", "t3"]].mean()
+def _mean_by_stimulus(cells: pd.DataFrame) -> pd.DataFrame:
+    """Average over the cells of each stimulus. One that falls inside their volley has phases near both 0 and 1."""
+    turns = np.exp(2j * np.pi * cells["phase"]).groupby(cells["trial"]).mean()
+    means = cells.groupby("trial")[["t1", "t2", "t3"]].mean()
+    return means.assign(phase=np.angle(turns) / (2 * np.pi) % 1).sort_values("phase")
