@@ -33,7 +33,8 @@ def test_released_pickles_open_and_work(release, tmp_path):
 
     driven = old["driven"]
     again = pn.simulate(driven.network, "fast", probes=driven.probes)
-    np.testing.assert_allclose(again.spikes[1], driven.spikes[1], atol=2e-3)
+    for cell in (1, 6):
+        np.testing.assert_allclose(again.spikes[cell], driven.spikes[cell], atol=2e-3)
     np.testing.assert_array_equal(again.signals, driven.signals)
     assert len(pn.simulate(driven.continuation(duration=10), "fast").spikes[1]) > 5
     assert old["precision"].cv == pytest.approx(0.001 / 1.3, rel=0.1) and old["locking"].locked

@@ -23,7 +23,11 @@ Entry = tuple[int, int, float, float]
 
 def synapses(layout: Layout) -> Synapses:
     """Return the synapses of all networks."""
-    found = [(first + s.cell, s) for n, first in zip(layout.networks, layout.offsets, strict=False) for s in n.synapses]
+    found = [
+        (first + s.cell, s)
+        for n, first in zip(layout.networks, layout.offsets, strict=False)
+        for s in n.targets.synapses
+    ]
     found.sort(key=lambda pair: pair[1].onset)
     cells = np.array([cell for cell, _ in found], np.intp)
     places = layout.places(cells, [s.site for _, s in found], np.arange(len(found))) if found else cells

@@ -116,7 +116,7 @@ class Layout:
         inputs = defaultdict(set)
         for kind, site in network.junction_sites if network.edges else ():
             inputs[kind].add(site)
-        for synapse in network.synapses:
+        for synapse in network.targets.synapses:
             inputs[int(which[synapse.cell])].add(synapse.site)
         kinds = [(kind, Extras()) for kind in range(len(cells))]
         if network.stimuli:
