@@ -12,6 +12,7 @@ from pnneuron.engines import checks
 from pnneuron.engines.run import Run, Solver
 from pnneuron.errors import InputError, ModelWarning, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
+from pnneuron.model.fields import Cells
 from pnneuron.progress import Progress, untimed
 
 __all__ = ["Solver", "prepare", "simulate"]
@@ -29,7 +30,7 @@ def simulate(  # type: ignore[misc]
     segment_length: float | None = None,
     dt: float | None = None,
     atol: float | None = None,
-    record: bool | Iterable[int] = False,
+    record: bool | Cells = False,
     record_step: float = 0.01,
     record_site: Site | None = None,
     keep_state: bool = False,
@@ -53,8 +54,8 @@ def simulate(  # type: ignore[misc]
         A fixed time step, ms. By default NEURON uses CVode and the fast engine 0.005.
     atol : float, optional
         CVode's absolute tolerance, on NEURON only.
-    record : bool or iterable of int
-        The cells whose potential to record; True for all.
+    record : bool, or cells
+        The cells whose potential to record, by number, name or population; True for all.
     record_step : float
         The time between samples, ms.
     record_site : Site, optional

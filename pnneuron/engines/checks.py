@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from pnneuron.analysis.locking import gated
+from pnneuron.analysis.rhythm import least_spike
+from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.engines.run import FAST_DT_MS, Run
 from pnneuron.errors import InputError, WorkError
-from pnneuron.model import Cell, Network, Result, VoltageClamp, Waveform
+from pnneuron.model import Network, Result, VoltageClamp, Waveform
 from pnneuron.model.channels import slowest
 from pnneuron.model.plausibility import slips
 from pnneuron.model.stimuli import Noise
 
 Rerun = Callable[[Run], Result]
 _LISTED = 3
-_OSCILLATION_MV = 5.0
-# Thresholds that were chosen cell by cell may leave out small oscillations on purpose.
-_SPIKE_MV = 15.0
 _SHORTEST_MS = 5.0
 _UNDRIVEN_MS = 100.0
 # A frequency that is off by 1% must be caught, and the error is itself an estimate.
@@ -36,7 +36,7 @@ def duration(network: Network) -> str | None:
     """Look for a run, from rest and with nothing done to it, that is over before any rhythm shows."""
     if network.duration >= _SHORTEST_MS or network.initial_state or network.synapses or network.targets.electrodes:
         return None
-    if not any(map(_is_active, network.distinct_cells[0])):
+    if not gated(network).any():
         return None
     seconds = f", so {network.duration:g} seconds would be {network.duration * 1000:g}"
     return f"a run of {network.duration:g} ms is too short to judge a rhythm; the duration is in ms{seconds}"
@@ -75,11 +75,14 @@ def threshold(run: Run, result: Result, rerun: Rerun | None = None) -> str | Non
     if not missed:
         return None
     cell, (bottom, top) = next(iter(missed.items()))
-    others = f" (as do {len(missed) - 1} more)" * (len(missed) > 1)
+    others = f" (as do {len(missed) - 1} more)" if len(missed) > 1 else ""
+    level, train = f"its threshold of {run.network.thresholds[cell]:.4g} mV", result.spikes[cell]
+    effect = f"never crosses {level}, so it counts as silent"
+    if len(train):
+        effect = f"after {train[-1]:.3g} ms never crosses {level}, so only its first {len(train)} spike(s) are counted"
     return (
-        f"cell {cell} oscillates between {bottom:.0f} and {top:.0f} mV{others} and never crosses its threshold of "
-        f"{run.network.thresholds[cell]:.4g} mV, so it counts as silent; if these are its spikes, use a threshold of "
-        f"{(bottom + top) / 2:.0f} mV"
+        f"cell {cell} oscillates between {bottom:.0f} and {top:.0f} mV{others} and {effect}; if these are its spikes, "
+        f"use a threshold of {(bottom + top) / 2:.0f} mV"
     )
 
 
@@ -91,10 +94,12 @@ def _missed(run: Run, result: Result) -> dict[int, tuple[float, float]]:
     if not silent or result.duration < max(network.duration, _SHORTEST_MS):
         return {}
     bottom, top = np.maximum(*low), np.minimum(*high)
-    least = _OSCILLATION_MV if isinstance(network.threshold, float) else _SPIKE_MV
+    neighbours, pairs = np.zeros(len(network)), network.edge_array
+    np.maximum.at(neighbours, pairs.ravel(), (top - bottom)[pairs[:, ::-1].ravel()])
+    least = np.maximum(least_spike(neighbours), SMALLEST_MV)
     swings = (top - bottom >= least) & (top - bottom >= (np.maximum(*high) - np.minimum(*low)) / 2)
-    swings &= ~((bottom < network.thresholds) & (network.thresholds < top))
-    return {i: (bottom[i], top[i]) for i in silent if swings[i] and _is_active(network.cells[i])}
+    swings &= gated(network) & ~((bottom < network.thresholds) & (network.thresholds < top))
+    return {i: (bottom[i], top[i]) for i in silent if swings[i]}
 
 
 def _held_still(network: Network) -> Network | None:
@@ -118,7 +123,7 @@ def _onsets(network: Network) -> list[float]:
 
 def step(run: Run, result: Result, rerun: Rerun) -> str | None:
     """Where a setting may be too coarse, run the first cycles again with finer ones and compare the frequencies."""
-    if not any(map(_is_active, run.network.distinct_cells[0])):
+    if not gated(run.network).any():
         return None
     for setting, factor, order in _suspects(run, result):
         stimuli = [stimulus for stimulus in run.network.stimuli if not isinstance(stimulus, Noise)]
@@ -139,21 +144,17 @@ def _first_cycles(run: Run, result: Result) -> float:
     return min(result.duration, max(min(onsets, default=0), 0) + _QUIET_MS)
 
 
-def _is_active(cell: Cell) -> bool:
-    return any(section.gates or section.mechanisms for section in cell.sections)
-
-
 def _suspects(run: Run, result: Result) -> list[tuple[str, int, int]]:
     """Return each setting in doubt, with the factor by which to refine it and the order of its error."""
     solver, found = run.solver, []
     if solver.dt:
         swing = run.watch.high.max(axis=0) - run.watch.low.min(axis=0)
         # A command's jump is steep at any step.
-        swing[[x.cell for x in run.network.stimuli if isinstance(x, VoltageClamp)]] = 0
+        swing[[x.clamp.cell for x in run.network.targets.electrodes if isinstance(x.clamp, VoltageClamp)]] = 0
         period = min(((t[-1] - t[0]) / (len(t) - 1) for t in result.spikes if len(t) > 2), default=np.inf)
         # Inside these bounds no model that was tried is off by more than 0.4%. A silent cell shows nothing to go by.
         coarse = period < 80 * solver.dt or (solver.dt > _FINE_MS and min(map(len, result.spikes)) < _CYCLES)
-        steep = (run.watch.steepest > 0.25 * swing)[swing > _OSCILLATION_MV].any()
+        steep = (run.watch.steepest > 0.25 * swing)[swing > SMALLEST_MV].any()
         # On NEURON a junction lags by half a step, which is an error of first order.
         lagging = solver.engine == "neuron" and coupling(run.network, solver.dt) > 0.005
         # So does a gate that is quicker than the step, on either engine.

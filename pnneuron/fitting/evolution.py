@@ -13,10 +13,11 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
-from pnneuron.analysis.waveform import Target, aligned_at_peak
-from pnneuron.dynamics.rhythm import settled_rhythm
+from pnneuron.analysis.spikes import SMALLEST_MV
+from pnneuron.dynamics.settling import until_settled
 from pnneuron.engines import Solver, prepare, simulate
 from pnneuron.errors import collected_warnings
+from pnneuron.fitting.targets import Target, aligned_at_peak
 from pnneuron.model import Cell, Network
 
 POPULATION = 256
@@ -63,7 +64,7 @@ class Problem:
         """Return the lowest potential of each candidate that oscillates, mV."""
         time, v = self._run(points)
         v = v[:, time >= _SETTLE_CYCLES * self.target.period]
-        return v.min(axis=1)[np.ptp(v, axis=1) > 5]
+        return v.min(axis=1)[np.ptp(v, axis=1) > SMALLEST_MV]
 
 
 Mapper = Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
@@ -152,8 +153,8 @@ class Check(NamedTuple):
 def check_on_neuron(cell: Cell, target: Target) -> Check:
     """Run the cell on NEURON until its rhythm has settled, and compare that with the target."""
     with collected_warnings():  # about thresholds and durations, which the comparison does not use
-        rhythm = settled_rhythm(cell, Solver("neuron"))
-        network = Network((cell,), duration=5 * target.period, initial_state=((rhythm.state,),))
+        found = until_settled(Network((cell,)), Solver("neuron"))
+        network = found.result.continuation(duration=5 * target.period)
         result = simulate(network, atol=1e-6, record=True, record_step=target.period / 2000)
     v = aligned_at_peak(result.time, result.traces, target)[0]
-    return Check(v, float(np.sqrt(np.mean((v - target.v) ** 2))), rhythm.frequency, rhythm.settled)
+    return Check(v, float(np.sqrt(np.mean((v - target.v) ** 2))), found.rhythm.frequency, found.settled)

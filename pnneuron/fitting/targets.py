@@ -1,4 +1,4 @@
-"""The cycles of a noisy recording, the shape of a spike, and the distance between two waveforms."""
+"""Two cycles of a noisy recording as the target of a fit, and a model's trace at their times."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from pnneuron.analysis.spikes import find_spikes
 from pnneuron.errors import InputError
 
-_MIN_CORRELATION = 0.5
 _MIN_SAMPLES_PER_CYCLE = 8
 # Samples searched at a time. Ten minutes at once would take gigabytes, and only two cycles are needed.
 _WINDOW = 1 << 18
@@ -24,14 +24,11 @@ class Target(NamedTuple):
 
 
 def _period(v: np.ndarray) -> int:
-    """Return the samples per cycle: the first lag at which the trace resembles itself nearly as well as ever."""
-    x = v - v.mean()
-    overlap = np.arange(len(x), 0, -1)
-    correlation = (signal.correlate(x, x, method="fft")[len(x) - 1 :] / overlap)[: len(x) * 2 // 3]
-    lags = signal.find_peaks(correlation, prominence=_MIN_CORRELATION * correlation[0])[0] if np.ptp(v) else []
-    if not len(lags) or correlation[lags].max() < _MIN_CORRELATION * correlation[0]:
+    """Return the samples per cycle."""
+    onsets = find_spikes(v).onsets
+    if len(onsets) < 2:
         raise InputError("the trace has no rhythm: it does not repeat itself; choose a sweep in which the cell fires")
-    period = int(lags[np.argmax(correlation[lags] >= 0.8 * correlation[lags].max())])
+    period = round(np.median(np.diff(onsets)))
     if period < _MIN_SAMPLES_PER_CYCLE:
         raise InputError(f"the trace has only {period} samples a cycle; a fit needs {_MIN_SAMPLES_PER_CYCLE}")
     return period
@@ -74,7 +71,7 @@ def two_cycles(sweeps: Sequence[np.ndarray], dt: float) -> Target:
         cuts.append((peaks[0], v[peaks[0] : peaks[2] + 1]))
     lengths = [len(cut) for _, cut in cuts]
     if max(lengths) > 1.05 * min(lengths) + 1:
-        raise InputError("the sweeps differ in frequency by more than 5%, so their average is no spike; pick --sweep")
+        raise InputError("the sweeps differ in frequency by more than 5%, so their average is no spike; pick a `sweep`")
     v = np.mean([cut[: min(lengths)] for _, cut in cuts], axis=0)
     return Target(np.arange(len(v)) * dt, v, (float(np.mean(lengths)) - 1) * dt / 2, cuts[0][0] * dt)
 
@@ -91,9 +88,3 @@ def aligned_at_peak(time: np.ndarray, v: np.ndarray, target: Target) -> np.ndarr
     position = top + offset + target.time / step
     whole = position.astype(int)
     return v[rows, whole] + (position - whole) * (v[rows, whole + 1] - v[rows, whole])
-
-
-def spike_shape(time: np.ndarray, v: np.ndarray) -> dict[str, float]:
-    """Return the amplitude (mV), and the peak rates of rise and of fall (mV/ms, both positive)."""
-    rate = np.gradient(v, time)
-    return {"amplitude": float(np.ptp(v)), "rise_rate": float(rate.max()), "fall_rate": float(-rate.min())}

@@ -3,7 +3,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.analysis.spectrum import dominant
-from pnneuron.analysis.waveform import find_peaks, spike_shape, two_cycles
+from pnneuron.fitting.targets import find_peaks, two_cycles
 
 
 @pytest.mark.parametrize(("lags", "r"), [([0, 0, 0], 1), ([0, 1 / 3, 2 / 3], 0), ([0, 0.25], np.sqrt(0.5))])
@@ -43,13 +43,6 @@ def test_a_trace_with_no_rhythm_is_refused(kind):
     v = {"flat": 0 * noise, "noise": noise, "drift": np.linspace(0, 9, 3000), "step": np.arange(3000) // 1000 % 2}
     with pytest.raises(pn.InputError, match=r"no rhythm|whole spikes"):
         two_cycles([v.get(kind, noise.cumsum()) - 60.0], 0.01)
-
-
-def test_the_shape_of_a_sine():
-    time = np.arange(0, 7, 1e-3)
-    assert spike_shape(time, 3 * np.sin(2 * time)) == pytest.approx(
-        {"amplitude": 6, "rise_rate": 6, "fall_rate": 6}, rel=1e-4
-    )
 
 
 @pytest.mark.parametrize(

@@ -31,24 +31,25 @@ def temperature(preparation: Preparation) -> Finding:
     if not warms(network):
         raise NotApplicable("No gate of this model depends on temperature. Give them a q10 to try one.")
     # A model may fold its warmth into its rates, and then its temperature is only nominal.
-    own = network.temperature if COOL <= network.temperature <= WARM else USUAL
+    start = network.temperature if COOL <= network.temperature <= WARM else USUAL
 
     def change(state: Network, _: float, level: float) -> Network:
-        return state.replace(temperature=network.temperature + level - own)
+        return state.replace(temperature=network.temperature + level - start)
 
-    series = [(own, preparation.baseline)]
+    series = [(start, preparation.baseline)]
     for end in (COOL, WARM):
         series += _while_common(
-            preparation.steps(np.linspace(own, end, math.ceil(abs(end - own)) + 1)[1:], change, own)
+            preparation.steps(np.linspace(start, end, math.ceil(abs(end - start)) + 1)[1:], change, start)
         )
     curve = preparation.curve(series)
     (low, slow), (high, fast) = curve[["level", "frequency_hz"]].iloc[[0, -1]].to_numpy()
     if high == low:
         return Finding(None, "The common rhythm is lost within a degree, either way.", curve, holds=False)
     note = f"{slow:.0f} Hz at {low:g} °C and {fast:.0f} Hz at {high:g} °C."
-    if lost := [f"below {low:g}"] * int(low != COOL) + [f"above {high:g}"] * int(high != WARM):
+    ends = (("below", low, COOL), ("above", high, WARM))
+    if lost := [f"{side} {reached:g}" for side, reached, end in ends if reached != end]:
         note += f" The common rhythm is lost {' and '.join(lost)} °C."
-    if own != network.temperature:
+    if start != network.temperature:
         note += f" The model's {network.temperature:g} °C is taken to stand for {USUAL:g} °C."
     return Finding((fast / slow) ** (10 / (high - low)), note, curve, holds=not lost)
 
@@ -81,23 +82,23 @@ def sex_difference(preparation: Preparation) -> Finding:
     """Find the shift of E_K that raises the frequency as from the female's to the male's, around the model's own."""
     preparation.require_channel("k")
     preparation.require_rhythm()
-    own, wanted = preparation.baseline.frequency, math.log(MALE_HZ / FEMALE_HZ)
+    usual, wanted = preparation.baseline.frequency, math.log(MALE_HZ / FEMALE_HZ)
     series = [(0.0, preparation.baseline)]
     for sign in (-1, 1):
         steps = preparation.steps([sign * x for x in _SHIFTS_MV], preparation.scheduled("k.reversal", float), 0)
         for step in _while_common(steps):
             series.append(step)
-            if abs(math.log(step[1].frequency / own)) >= wanted:
+            if abs(math.log(step[1].frequency / usual)) >= wanted:
                 break
     curve = preparation.curve(series)
-    shifts, logs = _monotone(curve["level"].to_numpy(), np.log(curve["frequency_hz"].to_numpy() / own))
+    shifts, logs = _monotone(curve["level"].to_numpy(), np.log(curve["frequency_hz"].to_numpy() / usual))
     if np.ptp(logs) < wanted:
-        reach = f"{own * math.exp(logs[0]):.0f} to {own * math.exp(logs[-1]):.0f} Hz"
+        reach = f"{usual * math.exp(logs[0]):.0f} to {usual * math.exp(logs[-1]):.0f} Hz"
         note = f"Shifts of {curve['level'].min():+g} to {curve['level'].max():+g} mV keep a common rhythm"
         return Finding(None, f"{note}, and give only {reach}: not the fish's 19%.", curve, holds=False)
     low = np.clip(-wanted / 2, logs[0], logs[-1] - wanted)
     shift = float(np.diff(np.interp([low, low + wanted], logs, shifts))[0])
-    reach = f"{own * math.exp(low):.0f} to {own * math.exp(low + wanted):.0f} Hz"
+    reach = f"{usual * math.exp(low):.0f} to {usual * math.exp(low + wanted):.0f} Hz"
     note = f"From {reach}, with {math.expm1(shift / _NERNST_MV):+.0%} potassium outside."
     return Finding(shift, " ".join([note, *preparation.beyond_reach]), curve)
 

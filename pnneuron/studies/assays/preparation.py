@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pnneuron.analysis.cycles import cycle_onsets
-from pnneuron.dynamics.settling import Settled
-from pnneuron.engines import simulate
-from pnneuron.errors import collected_warnings
+from pnneuron.analysis.cycles import crossings, cycle_mean
+from pnneuron.dynamics.settling import Settled, Stretch, stretches
 from pnneuron.model import Network, Result, Schedule, Waveform
+from pnneuron.studies.precision.clock import pacemakers
 
 # In cycles of the undisturbed rhythm: a change is made, given time to act, and measured.
 RAMP_CYCLES, WAIT_CYCLES, WINDOW_CYCLES = 5, 40, 20
@@ -21,7 +20,7 @@ SAME_FREQUENCY = 0.01
 QUORUM = 0.9
 # A cell has stopped when its swing is under this share of its undisturbed one.
 _STOPPED = 0.1
-_FADING, _PATIENCE = 0.98, 10
+_FADING, _PATIENCE_CYCLES = 0.98, 600
 _SAMPLES_PER_CYCLE = 100
 
 
@@ -40,13 +39,19 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Each cell's onsets (ms), frequency (Hz; 0 if it has stopped) and swing (mV) at the end of a run."""
+    """Each cell's frequency (Hz; 0 if it has stopped) and swing (mV) at the end of a run."""
 
     result: Result
-    onsets: list[np.ndarray]
     frequencies: np.ndarray
     swings: np.ndarray
     fading: bool
+
+    @classmethod
+    def of(cls, stretch: Stretch, least: np.ndarray | float = 0.0) -> "Observation":
+        """Read a stretch, in which a cell that swings by less than `least` counts as stopped."""
+        before, swings = (np.ptp(half, axis=1) for half in np.array_split(stretch.result.traces, 2, axis=1))
+        fading = bool(np.median(swings) < _FADING * np.median(before))
+        return cls(stretch.result, np.where(swings > least, stretch.rhythm.frequencies, 0), swings, fading)
 
     @property
     def frequency(self) -> float:
@@ -66,9 +71,11 @@ class Observation:
     @property
     def phases(self) -> np.ndarray:
         """How far each cell in step lags their mean onset, in cycles; NaN for the others."""
-        turns = np.full(len(self.onsets), np.nan, complex)
+        time, turns = self.result.time, np.full(len(self.frequencies), np.nan, complex)
         for cell in np.flatnonzero(self.in_step):
-            turns[cell] = np.exp(2j * np.pi * self.onsets[cell] * self.frequency / 1000).mean()
+            v = self.result.traces[cell]
+            onsets = crossings(time, v, cycle_mean(time, v), 0.3 * v.std())
+            turns[cell] = np.exp(2j * np.pi * onsets * self.frequency / 1000).mean()
         return np.angle(turns * np.nanmean(turns).conjugate()) / (2 * np.pi)
 
 
@@ -84,7 +91,7 @@ class Preparation:
         """The undisturbed rhythm."""
         if np.isnan(self.period):
             raise NotApplicable("The network does not fire.")
-        return self._observe(self.network, 0)
+        return Observation.of(next(self._stretches(self.network)))
 
     def require_rhythm(self) -> None:
         """Give up unless the cells have a common rhythm, as the fish's do."""
@@ -108,32 +115,20 @@ class Preparation:
     @property
     def pacemakers(self) -> np.ndarray:
         """The population of that name, or else all cells but the relays, or else all."""
-        names = np.array(self.network.populations)
-        return next(np.flatnonzero(x) for x in (names == "pacemaker", names != "relay", names == names) if x.any())
+        return np.array(pacemakers(self.network) or self.network.select())
 
     def observe(self, network: Network) -> Observation:
         """Run `network` for long enough to answer a change, and measure it."""
-        for _ in range(_PATIENCE):
-            seen = self._observe(network, _STOPPED * self.baseline.swings)
+        for stretch in self._stretches(network):
+            seen = Observation.of(stretch, _STOPPED * self.baseline.swings)
             # Next to a bifurcation a rhythm takes hundreds of cycles to die.
-            if not (seen.frequency and seen.fading):
+            if not (seen.frequency and seen.fading) or stretch.elapsed >= _PATIENCE_CYCLES * self.period:
                 break
-            network = seen.result.continuation()
         return seen
 
-    def _observe(self, network: Network, least: np.ndarray | float) -> Observation:
-        """Read cycles from the potentials, since a drug moves spikes past any fixed threshold."""
-        duration, step = (WAIT_CYCLES + WINDOW_CYCLES) * self.period, self.period / _SAMPLES_PER_CYCLE
-        with collected_warnings("first"):
-            result = simulate(network, self.solver, duration=duration, record=True, record_step=step, keep_state=True)
-        late = result.time >= WAIT_CYCLES * self.period
-        time, traces = result.time[late], result.traces[:, late]
-        before, swings = (np.ptp(half, axis=1) for half in np.array_split(traces, 2, axis=1))
-        fading = bool(np.median(swings) < _FADING * np.median(before))
-        onsets = [cycle_onsets(time, v, hysteresis=0.3) for v in traces]
-        rates = np.array([1000 / np.diff(train).mean() if len(train) > 2 else 0 for train in onsets])
-        seen = Observation(result, onsets, rates * (swings > np.maximum(least, 0.5)), swings, fading)
-        return seen
+    def _stretches(self, network: Network) -> Iterator[Stretch]:
+        start, length = network.replace(duration=WAIT_CYCLES * self.period), WINDOW_CYCLES * self.period
+        return stretches(start, self.solver, length, step=self.period / _SAMPLES_PER_CYCLE)
 
     def steps(
         self, levels: Iterable[float], change: Callable[[Network, float, float], Network], rest: float

@@ -35,9 +35,9 @@ def report(summary: Summary, table: pd.DataFrame, curves: Mapping[str, pd.DataFr
     """Return ``report.html``."""
     cells, frequency = summary["cells"], summary["frequency_hz"]
     model = "This cell" if cells == 1 else f"This network of {cells:,} cells"
-    rhythm = (
-        f"fires at {frequency:.0f} Hz" + ", but is not locked" * (not summary["locked"]) if frequency else "is silent"
-    )
+    rhythm = f"fires at {frequency:.0f} Hz" if frequency else "is silent"
+    if frequency and not summary["locked"]:
+        rhythm += ", but is not locked"
     findings = [f"{model} {rhythm}. {summary.get('advice', '')}".strip()]
     for verdict, words in (
         (AGREES, "agrees with the fish on"),

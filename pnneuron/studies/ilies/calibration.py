@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnneuron.analysis.cycles import crossings
+from pnneuron.analysis.rhythm import rhythm
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, WorkError, collected_warnings
 from pnneuron.io.models import to_bytes
@@ -18,7 +19,8 @@ from pnneuron.paths import cache_dir
 
 _SOLVERS = {"neuron": Solver("neuron", atol=1e-5), "fast": Solver("fast", dt=0.001)}
 _PERIODS = 100
-_MIN_SPIKE_MV = 10.0
+# A threshold stays this far above cells that are silent.
+_CLEAR_MV = 10.0
 # Cells too slow to fire a few times in the paper's run get a longer one.
 _PAPER_MS, _LONGEST_MS, _FEWEST_SPIKES = 100.0, 1000.0, 4
 
@@ -63,16 +65,17 @@ def _measure(pair: Network, solver: Solver) -> Calibration:
     result = simulate(pair, solver, record=True, record_step=pair.duration / 100_000)
     settled = result.traces[:, result.time > pair.duration / 3]
     low, high = settled.min(axis=1), settled.max(axis=1)
-    firing = np.ptp(result.traces[:, result.time > pair.duration * 2 / 3], axis=1) > _MIN_SPIKE_MV
-    threshold = (low + high)[firing].mean() / 2 if firing.any() else high.max() + _MIN_SPIKE_MV
+    found = rhythm(result, (pair.duration / 3, None))
+    firing = found.firing
+    threshold = (low + high)[firing].mean() / 2 if firing.any() else high.max() + _CLEAR_MV
     # The paper's one threshold can miss the spikes of cells that are not the paper's.
-    margin, own = (high - low) / 20, np.full(2, threshold)
+    margin, levels = (high - low) / 20, np.full(2, threshold)
     if (firing & ((threshold < low + margin) | (threshold > high - margin))).any():
-        own = (low + high) / 2
-    trains = [crossings(result.time, v, level) for v, level in zip(result.traces[firing], own[firing], strict=True)]
-    slow = (high - low > 5 * _MIN_SPIKE_MV) & ~firing
+        levels = (low + high) / 2
+    trains = [crossings(result.time, v, level) for v, level in zip(result.traces[firing], levels[firing], strict=True)]
+    slow = np.array([len(train) == 1 for train in found.spikes])
     if pair.duration < _LONGEST_MS and (slow.any() or any(len(train) < _FEWEST_SPIKES for train in trains)):
         return _measure(pair.replace(duration=_LONGEST_MS), solver)
     periods = [1 / np.median(1 / np.diff(train)) for train in trains if len(train) > 1]
     duration = _PERIODS * max(periods) if periods else _PAPER_MS
-    return Calibration(*(round(float(x), 4) for x in (low.mean(), own[0], duration, own[1])))
+    return Calibration(*(round(float(x), 4) for x in (low.mean(), levels[0], duration, levels[1])))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.dynamics.names import check_nanosiemens
-from pnneuron.dynamics.settling import MEAN_WINDOW_MS, Settled, Trial, settle
+from pnneuron.dynamics.settling import WATCH_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_count, collected_warnings
 from pnneuron.model import Network
@@ -102,7 +102,7 @@ def run_chirp(
 def _not_locked(settled: Settled, summary: Summary) -> StudyResult:
     # This run only serves the figure.
     with collected_warnings():
-        result = simulate(settled.baseline.continuation(duration=MEAN_WINDOW_MS), settled.solver, record=True)
+        result = simulate(settled.baseline.continuation(duration=WATCH_MS), settled.solver, record=True)
     figures = {"figure5_traces": partial(plots.unlocked_figure, result)}
     return StudyResult(summary | advice(settled), {}, figures)
 

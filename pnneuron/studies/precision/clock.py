@@ -1,26 +1,25 @@
 """Run a network for many cycles with its noise and for some without, and measure both."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pnneuron.analysis.cycles import period_cv
-from pnneuron.analysis.locking import CYCLES_TO_SEE_DIFFUSION, PhaseLocking, phase_locking
+from pnneuron.analysis.locking import phase_locking
 from pnneuron.analysis.precision import MIN_CYCLES, Precision, pooled_precision
+from pnneuron.analysis.rhythm import Rhythm, rhythm
+from pnneuron.dynamics.settling import stretches
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, collected_warnings, warn
-from pnneuron.model import CurrentClamp, Network, Result, Schedule
-from pnneuron.model.parameters import covered
-from pnneuron.model.stimuli import Noise, Stimulus
+from pnneuron.model import Network, Result, VoltageClamp
+from pnneuron.model.stimuli import Noise
 
 FLOOR_MARGIN = 5.0
 _FLOOR_CYCLES = 300
 _ISOLATED_CELLS = 8
-_SAMPLE_MS = 0.05
+_PILOT_MS = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,30 +30,25 @@ class Clock:
     start: float
 
     @cached_property
-    def trains(self) -> list[np.ndarray]:
-        """Each cell's spikes."""
-        return [train[train >= self.start] for train in self.result.spikes]
+    def rhythm(self) -> Rhythm:
+        """Each cell's spikes and frequency, and whether all keep in step."""
+        # The run has raised its own warnings.
+        with collected_warnings():
+            return rhythm(self.result, (self.start, None))
 
-    @cached_property
-    def frequencies(self) -> np.ndarray:
-        """Each cell's mean frequency in Hz, or 0."""
-        return np.array([1000 / np.diff(train).mean() if len(train) > 1 else 0.0 for train in self.trains])
+    @property
+    def locking(self) -> Rhythm:
+        return self.rhythm
+
+    @property
+    def trains(self) -> tuple[np.ndarray, ...]:
+        """Each cell's spikes."""
+        return self.rhythm.spikes
 
     @cached_property
     def cvs(self) -> np.ndarray:
         """Each cell's CV, or NaN if it hardly fires."""
         return np.array([period_cv(train) if len(train) > MIN_CYCLES else np.nan for train in self.trains])
-
-    @cached_property
-    def locking(self) -> PhaseLocking:
-        """Whether all cells keep in step."""
-        network = self.result.network
-        found = phase_locking(self.trains, self.start, self.result.duration)
-        links = coo_array((np.ones(len(network.edges)), tuple(network.edge_array.T)), (len(network),) * 2)
-        parts = connected_components(links, directed=False)[0]
-        if found.locked and parts > 1 and found.times.shape[1] < CYCLES_TO_SEE_DIFFUSION:
-            return found._replace(reason=f"no junction joins its {parts} parts")
-        return found
 
     @cached_property
     def output_cells(self) -> np.ndarray:
@@ -125,43 +119,25 @@ def noisy_and_quiet(
 
 
 def _pilot(quiet: Network, solver: Solver, settle: float) -> tuple[float, dict[str, Any]]:
-    """Return the period, and how to read spikes. Noise makes false peaks, so peaks become crossings of mid-height."""
-    peaks = quiet.spike_time == "peak"
-    duration = max(settle, 50.0)
-    for length in (duration, 10 * duration):
-        with collected_warnings() as found:
-            pilot = simulate(quiet, solver, duration=length, record=peaks, record_step=_SAMPLE_MS)
-        late = [train[train > length / 2] for train in pilot.spikes]
-        if periods := [np.median(np.diff(train)) for train in late if len(train) > 2]:
-            break
-    else:
-        why = str(found[0]) if found else "check its parameters and its threshold"
+    """Return the period, and how to read spikes: by the network's thresholds where they serve, or at mid-height."""
+    half = max(settle, _PILOT_MS) / 2
+    with collected_warnings() as said:
+        found = next(stretches(quiet.replace(duration=half), solver, half))
+    if not found.rhythm.frequency:
+        why = str(said[0]) if said else "check its parameters"
         raise SilenceError(f"without noise no cell of this model keeps firing, so it has no period; {why}")
-    period = float(np.median(periods))
-    if not peaks:
-        return period, {}
-    last = pilot.traces[:, pilot.time > length - 5 * period]
-    # A silent cell keeps its own threshold, since noise would cross the middle of a flat trace.
-    firing = np.array([len(train) > 2 for train in late])
-    levels = np.where(firing, (last.min(axis=1) + last.max(axis=1)) / 2, np.maximum(quiet.thresholds, last.max(1) + 10))
-    return period, {"spike_time": "crossing", "threshold": levels.tolist()}
+    crossed = np.array([len(train) for train in found.result.spikes])
+    missed = found.rhythm.firing & (crossed < np.array([len(train) for train in found.rhythm.spikes]) - 1)
+    # Noise makes false peaks.
+    replaced = missed | (quiet.spike_time == "peak")
+    levels = np.where(replaced, found.thresholds(), quiet.thresholds).tolist()
+    return 1000 / found.rhythm.frequency, {"spike_time": "crossing", "threshold": levels} if replaced.any() else {}
 
 
 def isolated(network: Network) -> Network:
     """Return the first few pacemakers with no junctions, keeping their noise, schedules and current clamps."""
-    cells = pacemakers(network)[:_ISOLATED_CELLS]
-    stimuli: list[Stimulus] = []
-    for each in network.stimuli:
-        if isinstance(each, CurrentClamp) and each.cell in cells:
-            stimuli.append(replace(each, cell=cells.index(each.cell)))
-        elif isinstance(each, Noise | Schedule):
-            among = covered(network, each.parameter, each.cells).cells if isinstance(each, Schedule) else each.cells
-            if kept := tuple(k for k, i in enumerate(cells) if among is None or i in among):
-                stimuli.append(replace(each, cells=kept))
-    per_cell = ("cells", "populations", "initial_state", "names")
-    own = {name: [getattr(network, name)[i] for i in cells] for name in per_cell if getattr(network, name)}
-    levels = network.thresholds[cells].tolist()
-    return network.replace(**own, edges=(), junctions=(), synapses=(), stimuli=stimuli, threshold=levels)
+    stimuli = [each for each in network.stimuli if not isinstance(each, VoltageClamp)]
+    return network.replace(stimuli=stimuli, synapses=()).subset(pacemakers(network)[:_ISOLATED_CELLS], junctions=False)
 
 
 def warn_of_floor(cvs: dict[str, float | None], floors: dict[str, float | None], solver: Solver, quiet: Clock) -> None:
@@ -177,6 +153,6 @@ def warn_of_floor(cvs: dict[str, float | None], floors: dict[str, float | None],
     cause = f"the solver's floor, or the start, shows in them; use more noise, {finer} or a longer `settle`"
     if quiet.result.network.stimuli or quiet.result.network.synapses:
         cause = f"if a stimulus changes the rhythm, that counts as the floor; if not, {cause}"
-    if len(quiet.trains) > 1 and not quiet.locking:
+    if len(quiet.trains) > 1 and not quiet.rhythm.locked:
         cause = "this network is not locked without noise either, so part of that may be its own"
     warn("floor", f"CVs are within {FLOOR_MARGIN:g} times those without noise ({'; '.join(near)}): {cause}")

@@ -99,10 +99,10 @@ def _tables(found: Measured) -> dict[str, pd.DataFrame]:
     cells = {
         "cell": range(len(network)),
         "population": network.populations,
-        "frequency_hz": noisy.frequencies,
+        "frequency_hz": noisy.rhythm.frequencies,
         "cv": noisy.cvs,
         "floor_cv": found.quiet.cvs,
-        "locked": noisy.locking.locked_cells,
+        "locked": noisy.rhythm.locked_cells,
     }
     tables = {"cells": pd.DataFrame(cells), "spikes": spike_table(noisy.result)}
     if noisy.output is not None:

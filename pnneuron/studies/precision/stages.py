@@ -62,7 +62,7 @@ def measured(
     spread = None
     if with_isolated and (pair := _isolated(network, solver, cycles, noisy, quiet)):
         cells = clock.pacemakers(pair[0].result.network)
-        rates = pair[0].frequencies[cells][pair[0].frequencies[cells] > 0]
+        rates = pair[0].rhythm.frequencies[cells][pair[0].rhythm.frequencies[cells] > 0]
         spread = float(rates.std(ddof=1)) if len(rates) > 1 else None
         cvs["isolated_pacemaker"], floors["isolated_pacemaker"] = (each.median_cv(cells) for each in pair)
         if alone := pair[0].pooled(cells):
@@ -73,11 +73,11 @@ def measured(
         output = clocks["output"].summary("output_")
     if any(isinstance(each, Noise) for each in network.stimuli):
         clock.warn_of_floor(cvs, floors, solver, quiet)
-    alone, firing = clocks.get("isolated pacemaker"), noisy.frequencies[noisy.frequencies > 0]
+    alone = clocks.get("isolated pacemaker")
     summary = {
-        "locked": noisy.locking.locked,
-        "reason": noisy.locking.reason or None,
-        "frequency_hz": float(np.median(firing)) if len(firing) else 0.0,
+        "locked": noisy.rhythm.locked,
+        "reason": noisy.rhythm.reason or None,
+        "frequency_hz": noisy.rhythm.frequency,
         "isolated_frequency_sd_hz": spread,
         "isolated_pacemaker_cv": cvs["isolated_pacemaker"],
         "isolated_pacemaker_accumulating_cv": alone.accumulating_cv if alone else None,

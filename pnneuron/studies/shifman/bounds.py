@@ -57,8 +57,8 @@ def check_reach(problem: evolution.Problem, apply: evolution.Mapper, offset: flo
     suggested = 5 * round(((offset or 0) + float(np.median(troughs)) - trough) / 5)
     message = (
         f"the recording's trough is at {trough:.0f} mV, but cells within the bounds have theirs from "
-        f"{low:.0f} to {high:.0f} mV; try --offset {suggested}"
+        f"{low:.0f} to {high:.0f} mV; try `offset={suggested}`"
     )
     if offset is None:
-        raise InputError(f"{message}, or --offset 0 to fit it as it is")
+        raise InputError(f"{message}, or `offset=0` to fit it as it is")
     warn("offset", message)

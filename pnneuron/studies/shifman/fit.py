@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pnneuron.analysis.waveform import Target, two_cycles
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.fitting import evolution
+from pnneuron.fitting.targets import Target, two_cycles
 from pnneuron.io.models import to_bytes
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.recordings.reader import Recording
@@ -148,7 +148,7 @@ def fit_cell(
 
 
 def _warn_of(check: evolution.Check, recorded_hz: float) -> None:
-    remedy = "try more --evaluations, --restarts or another --seed"
+    remedy = "try more `evaluations`, `restarts` or another `seed`"
     if not check.settled:
         warn("unsettled", f"The fitted cell's rhythm is still changing after 20 s on NEURON; {remedy}.")
     if abs(check.frequency_hz - recorded_hz) > _FREQUENCY_MISS * recorded_hz:
