@@ -82,28 +82,26 @@ def _add_changes(parser: ArgumentParser, example: str = "") -> None:
 
 def _changed(args: Namespace, network: "Network", values: dict[str, float]) -> "Network":
     """Set `values`, which are those of ``--set`` that the network was not built with, and then draw ``--vary``."""
-    from pnneuron.dynamics.names import warms
-    from pnneuron.model import shifman
     from pnneuron.model.parameters import with_parameters
+    from pnneuron.model.plausibility import warms
     from pnneuron.model.variation import vary
 
     network, spreads = with_parameters(network, values), options.settings(args, "vary")
     if "temperature" in values and not warms(network):
         warn("temperature", "no gate of this model depends on temperature, so it changes nothing; give a q10 as well")
-    dotted = {shifman.dotted(name)[0] if name in shifman.UNITS else name: x for name, x in spreads.items()}
-    if len(dotted) < len(spreads):
-        raise InputError("--vary gives a parameter twice, once by the paper's name; keep one")
-    return vary(network, dotted, args.seed) if dotted else network
+    return vary(network, spreads, args.seed) if spreads else network
 
 
 def _fitted_cell(args: Namespace) -> tuple["Cell", dict[str, float]]:
     """Return the cell of ``--fit`` and ``--set``, and what ``--set`` has left for its network."""
+    from pnneuron.model import shifman
+    from pnneuron.model.parameters import parameter_names
     from pnneuron.studies.shifman.cell import shifman_cell
 
     values, fit = options.settings(args), shifman_cell(args.fit)
     # A network gives its cells their size, so a length or diameter is set afterwards.
-    outside = (f"{fit.name}.", "junction.", "temperature"), ("length", "diameter")
-    left = {name: x for name, x in values.items() if name.startswith(outside[0]) or name.endswith(outside[1])}
+    inside = {name for name in (*parameter_names(fit), *shifman.UNITS) if not name.endswith(("length", "diameter"))}
+    left = {name: x for name, x in values.items() if name not in inside}
     return shifman_cell(fit, {name: x for name, x in values.items() if name not in left}), left
 
 
@@ -183,6 +181,9 @@ def lucas(args: Namespace) -> "Network":
     """Return the network of `add_lucas`, with no thresholds chosen yet."""
     from pnneuron.studies.lucas.network import wired
 
+    for name in (*options.settings(args), *options.settings(args, "vary")):
+        if name.rpartition(".")[2] == "threshold":
+            raise InputError(f"{name} cannot be changed in this model, where each cell's is its mean potential")
     built = wired(**options.given(args, (*_PROBABILITIES, "wiring", "gc", "seed")))
     return _changed(args, built, options.settings(args))
 

@@ -12,6 +12,10 @@ from pnneuron.model import fields
 from pnneuron.model.channels import Channel, Gate
 from pnneuron.model.mechanisms import Mechanism, check_section
 
+# On 1 µm², 1 µF/cm² is this many nF, and 1 S/cm² this many µS.
+NF_PER_UM2 = 1e-5
+US_PER_UM2 = 1e-2
+
 
 @dataclass(frozen=True)
 class Site:
@@ -62,21 +66,19 @@ class Section:
     """
 
     name: str
-    length: float
-    diameter: float
+    length: float = fields.quantity("µm", "log", above=0)
+    diameter: float = fields.quantity("µm", "log", above=0)
     channels: tuple[Channel, ...] = ()
-    resistivity: float = 100.0
-    capacitance: float = 1.0
-    bias: float = 0.0
+    resistivity: float = fields.quantity("Ω·cm", "log", 100.0, above=0)
+    capacitance: float = fields.quantity("µF/cm²", "log", 1.0, above=0)
+    bias: float = fields.quantity("nA", "linear", 0.0)
     lumped: bool = False
     parent: str | Site | None = None
     mechanisms: tuple[Mechanism, ...] = ()
 
     def __post_init__(self) -> None:
         fields.identifier(self, "name")
-        for field in ("length", "diameter", "resistivity", "capacitance"):
-            fields.number(self, field, above=0)
-        fields.number(self, "bias")
+        fields.check(self)
         fields.instance(self, "lumped", bool)
         if not isinstance(self.parent, str | Site | None):
             raise InputError(f"parent must be a section's name or a Site, not {self.parent!r}")
@@ -89,6 +91,15 @@ class Section:
     def area(self) -> float:
         """The side area, µm²."""
         return math.pi * self.diameter * self.length
+
+    @property
+    def whole_capacitance(self) -> float:
+        """The capacitance of all its membrane, nF."""
+        return self.area * self.capacitance * NF_PER_UM2
+
+    def conductance(self, density: float) -> float:
+        """Return the conductance in µS of all its membrane at `density` S/cm²."""
+        return density * self.area * US_PER_UM2
 
     @property
     def resistance(self) -> float:
@@ -139,6 +150,11 @@ class Cell:
     @cached_property
     def _numbers(self) -> dict[str, int]:
         return {section.name: i for i, section in enumerate(self.sections)}
+
+    @property
+    def whole_capacitance(self) -> float:
+        """The capacitance of all its sections, nF."""
+        return sum(section.whole_capacitance for section in self.sections)
 
     @property
     def spike_site(self) -> Site:

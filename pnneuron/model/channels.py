@@ -1,6 +1,6 @@
 """Gated channels. Each gate gives its steady state and time constant at a voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -32,18 +32,17 @@ class HHGate:
 
     name: str
     power: int = 1
-    rate_factor: float = 1.0
+    rate_factor: float = fields.quantity("×", "log", 1.0, above=0)
     tabulated: bool = True
-    q10: float = 3.0
-    reference_temperature: float = 6.3
+    q10: float = fields.quantity("×", "log", 3.0, at_least=0.01, at_most=100)
+    reference_temperature: float = fields.quantity("°C", "level", 6.3, at_least=-20, at_most=100)
 
     def __post_init__(self) -> None:
         if self.name not in ("m", "h", "n"):
             raise unknown("Hodgkin-Huxley gate", self.name, "mhn")
         fields.count(self, "power", at_least=1, at_most=MAX_POWER)
-        fields.number(self, "rate_factor", above=0)
         fields.instance(self, "tabulated", bool)
-        _check_warming(self)
+        fields.check(self)
 
     def kinetics(self, v: ArrayLike, temperature: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the steady state and the time constant (ms) at `v` (mV) and `temperature` (°C)."""
@@ -85,24 +84,20 @@ class SigmoidGate:
     name: str
     power: int
     activating: bool
-    theta_inf: float
-    sigma_inf: float
-    tau_scale: float
-    theta_tau: float
-    sigma1_tau: float
-    sigma2_tau: float
-    q10: float = 1.0
-    reference_temperature: float = 27.0
+    theta_inf: float = fields.quantity("mV", "level")
+    sigma_inf: float = fields.quantity("mV", "log", above=0)
+    tau_scale: float = fields.quantity("ms", "log", above=0)
+    theta_tau: float = fields.quantity("mV", "level")
+    sigma1_tau: float = fields.quantity("mV", "log", above=0)
+    sigma2_tau: float = fields.quantity("mV", "log", above=0)
+    q10: float = fields.quantity("×", "log", 1.0, at_least=0.01, at_most=100)
+    reference_temperature: float = fields.quantity("°C", "level", 27.0, at_least=-20, at_most=100)
 
     def __post_init__(self) -> None:
         fields.identifier(self, "name")
         fields.count(self, "power", at_least=1, at_most=MAX_POWER)
         fields.instance(self, "activating", bool)
-        for field in ("theta_inf", "theta_tau"):
-            fields.number(self, field)
-        for field in ("sigma_inf", "tau_scale", "sigma1_tau", "sigma2_tau"):
-            fields.number(self, field, above=0)
-        _check_warming(self)
+        fields.check(self)
 
     def kinetics(self, v: ArrayLike, temperature: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the steady state and the time constant (ms) at `v` (mV) and `temperature` (°C)."""
@@ -135,21 +130,20 @@ class TableGate:
 
     name: str
     power: int
-    v_min: float
-    v_max: float
-    steady: tuple[float, ...]
-    tau: tuple[float, ...]
-    q10: float = 1.0
-    reference_temperature: float = 27.0
+    v_min: float = fields.quantity("mV", "level")
+    v_max: float = fields.quantity("mV", "level")
+    steady: tuple[float, ...] = field()
+    tau: tuple[float, ...] = field()
+    q10: float = fields.quantity("×", "log", 1.0, at_least=0.01, at_most=100)
+    reference_temperature: float = fields.quantity("°C", "level", 27.0, at_least=-20, at_most=100)
 
     def __post_init__(self) -> None:
         fields.identifier(self, "name")
         fields.count(self, "power", at_least=1, at_most=MAX_POWER)
-        fields.number(self, "v_min")
+        fields.check(self)
         fields.number(self, "v_max", above=self.v_min)
         fields.numbers(self, "steady", at_least=0, at_most=1)
         fields.numbers(self, "tau", above=0)
-        _check_warming(self)
         if not len(self.steady) == len(self.tau) >= 2:
             raise InputError(f"gate {self.name!r} needs as many steady states as time constants, at least two")
 
@@ -173,11 +167,6 @@ def slowest(gate: Gate, temperature: float) -> float:
     return float(gate.kinetics(np.arange(-120.0, 81.0, 2), temperature)[1].max())
 
 
-def _check_warming(gate: Gate) -> None:
-    fields.number(gate, "q10", at_least=0.01, at_most=100)
-    fields.number(gate, "reference_temperature", at_least=-20, at_most=100)
-
-
 @dataclass(frozen=True)
 class Channel:
     """The current ``g_max * product(gate ** power) * (v - reversal)``. With no gates it is a leak.
@@ -193,14 +182,13 @@ class Channel:
     """
 
     name: str
-    g_max: float
-    reversal: float
+    g_max: float = fields.quantity("S/cm²", "log", at_least=0)
+    reversal: float = fields.quantity("mV", "level")
     gates: tuple[Gate, ...] = ()
 
     def __post_init__(self) -> None:
         fields.identifier(self, "name")
-        fields.number(self, "g_max", at_least=0)
-        fields.number(self, "reversal")
+        fields.check(self)
         fields.items(self, "gates", HHGate, SigmoidGate, TableGate)
         fields.distinct_names(self, "gates")
 

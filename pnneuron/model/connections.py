@@ -33,18 +33,16 @@ class Junction:
     """
 
     kind: str
-    g_max: float
-    g_min: float = 0.0
-    slope: float = 8.0
+    g_max: float = fields.quantity("nS", "log", at_least=0)
+    g_min: float = fields.quantity("nS", "log", 0.0, at_least=0)
+    slope: float = fields.quantity("mV", "log", 8.0, above=0)
     pre: Site = Site()  # noqa: RUF009 - frozen
     post: Site = Site()  # noqa: RUF009 - frozen
 
     def __post_init__(self) -> None:
         if self.kind not in JUNCTION_KINDS:
             raise unknown("junction kind", self.kind, JUNCTION_KINDS)
-        fields.number(self, "g_max", at_least=0)
-        fields.number(self, "g_min", at_least=0)
-        fields.number(self, "slope", above=0)
+        fields.check(self)
         fields.instance(self, "pre", Site)
         fields.instance(self, "post", Site)
         if self.g_min > self.g_max:
@@ -86,16 +84,13 @@ class Synapse:
     """
 
     cell: Any
-    onset: float
-    g_max: float
-    tau: float = 1.83
-    reversal: float = 0.0
+    onset: float = fields.quantity("ms", "level")
+    g_max: float = fields.quantity("nS", "log", at_least=0)
+    tau: float = fields.quantity("ms", "log", 1.83, above=0)
+    reversal: float = fields.quantity("mV", "level", 0.0)
     site: Site = Site()  # noqa: RUF009 - frozen
 
     def __post_init__(self) -> None:
         fields.cells(self, "cell", bare=True)
-        fields.number(self, "onset")
-        fields.number(self, "g_max", at_least=0)
-        fields.number(self, "tau", above=0)
-        fields.number(self, "reversal")
+        fields.check(self)
         fields.instance(self, "site", Site)

@@ -1,8 +1,11 @@
-"""Checks that frozen dataclasses run on their own fields, storing each in its one canonical type."""
+"""What frozen dataclasses declare of their fields, and the checks that store each in its one canonical type."""
 
+import dataclasses
+import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from functools import cache
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +15,49 @@ from pnneuron.errors import InputError, check_count, check_number
 Cells = int | np.integer | str | Iterable[int | np.integer | str]
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+
+
+Scale = Literal["level", "linear", "log"]
+
+
+class Quantity(NamedTuple):
+    """What a number stands for, and the values that it may have.
+
+    The `scale` is ``level`` where zero means nothing, as for a potential, so that changes are shifts; ``log`` for a
+    size, whose changes are factors; and ``linear`` for an amount of either sign, such as a current.
+    """
+
+    unit: str
+    scale: Scale
+    above: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lower and the upper bound, which may be infinite."""
+        low = self.at_least if self.above is None else self.above
+        return -math.inf if low is None else low, math.inf if self.at_most is None else self.at_most
+
+
+def quantity(unit: str, scale: Scale, default: Any = dataclasses.MISSING, **bounds: float) -> Any:
+    """Declare a dataclass's field as a parameter, which `check` then checks and dotted names reach."""
+    return dataclasses.field(default=default, metadata={"quantity": Quantity(unit, scale, **bounds)})
+
+
+@cache
+def declared(kind: Any) -> dict[str, Quantity]:
+    """Return the fields of a dataclass that `quantity` declared."""
+    return {
+        field.name: field.metadata["quantity"] for field in dataclasses.fields(kind) if "quantity" in field.metadata
+    }
+
+
+def check(owner: Any) -> None:
+    """Store each declared field as a finite float within its bounds."""
+    for field, (_, _, above, at_least, at_most) in declared(type(owner)).items():
+        value = owner.__dict__[field]
+        owner.__dict__[field] = check_number(field, value, above=above, at_least=at_least, at_most=at_most)
 
 
 def number(owner: Any, field: str, **bounds: float) -> None:

@@ -76,15 +76,15 @@ class Network:
     junctions: tuple[Junction, ...] = ()
     populations: tuple[str, ...] = ()
     synapses: tuple[Synapse, ...] = ()
-    temperature: float = 27.0
-    duration: float = 100.0
-    v_init: float = -65.0
+    temperature: float = fields.quantity("°C", "level", 27.0, at_least=-20, at_most=100)
+    duration: float = fields.quantity("ms", "log", 100.0, above=0, at_most=MAX_DURATION_MS)
+    v_init: float = fields.quantity("mV", "level", -65.0)
     initial_state: tuple[CellState, ...] = ()
     threshold: float | tuple[float, ...] = -10.0
     spike_time: str = "crossing"
     stimuli: tuple[Stimulus, ...] = ()
     seed: int = 0
-    elapsed: float = 0.0
+    elapsed: float = fields.quantity("ms", "level", 0.0, at_least=0)
     names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     def __post_init__(self) -> None:
@@ -97,9 +97,7 @@ class Network:
         fields.items(self, "names", str)
         if self.names:
             self._check_one_per_cell("names")
-        fields.number(self, "temperature", at_least=-20, at_most=100)
-        fields.number(self, "duration", above=0, at_most=MAX_DURATION_MS)
-        fields.number(self, "v_init")
+        fields.check(self)
         if isinstance(self.threshold, Iterable):
             fields.numbers(self, "threshold")
             self._check_one_per_cell("threshold")
@@ -112,7 +110,6 @@ class Network:
         fields.items(self, "synapses", Synapse)
         fields.items(self, "stimuli", *get_args(Stimulus))
         fields.count(self, "seed")
-        fields.number(self, "elapsed", at_least=0)
         self.__dict__["targets"] = resolve(self)
         self.__dict__["synapses"] = tuple(self.targets.synapses)
 
@@ -281,8 +278,9 @@ class Network:
         for name in ("cells", "populations", "names", "initial_state", "threshold"):
             if isinstance(values := getattr(self, name), tuple) and values:
                 changes[name] = [values[i] for i in numbers]
+        joined = set(edges)
         for name in ("synapses", "stimuli"):
-            changes[name] = [kept for each in getattr(self, name) if (kept := restricted(self, each, numbers, edges))]
+            changes[name] = [kept for each in getattr(self, name) if (kept := restricted(self, each, numbers, joined))]
         return self.replace(**changes)
 
     def replace(self, **changes: Any) -> "Network":

@@ -1,104 +1,432 @@
-"""Dotted names for the numbers in a model, such as ``pacemaker.soma.k.reversal``."""
+"""Dotted names for the numbers in a model, such as ``pacemaker.soma.k.reversal``.
+
+`addresses` walks a model's parts, `reach` finds what names cover, and `Parameters` settles which of them sets what.
+A network resolves its schedules here, so this module cannot import it, and takes it as ``Any``.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Container, Iterable, Mapping
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pnneuron.errors import InputError, check_number, unknown
+from pnneuron.errors import InputError, check_number, unknown, warn
+from pnneuron.model import fields, shifman
+from pnneuron.model.cells import Cell, SectionState
 from pnneuron.model.connections import Junction
+from pnneuron.model.fields import Quantity
 from pnneuron.model.mechanisms import Mechanism
+from pnneuron.model.stimuli import ChannelNoise, Clamp, Noise, Schedule
 
 if TYPE_CHECKING:
-    from pnneuron.model.network import Network
+    import pandas as pd
 
 T = TypeVar("T")
+# The field and the position of each part on the way down from a model.
+Path = tuple[tuple[str, int], ...]
+
 _CHILDREN = ("sections", "channels", "gates", "mechanisms")
-_UNITS = {
-    **dict.fromkeys(("length", "diameter"), "µm"),
-    **{"g_max": "S/cm²", "g_min": "nS", "resistivity": "Ω·cm", "capacitance": "µF/cm²", "bias": "nA"},
-    **{"temperature": "°C", "rate_factor": "×", "tau_scale": "ms", "q10": "×", "reference_temperature": "°C"},
-}
-# Parameters on a scale whose zero means nothing. They shift, where the others are multiplied.
-LEVELS = ("reversal", "theta_inf", "theta_tau", "v_min", "v_max", "reference_temperature")
-_OF_JUNCTIONS = {f"junction.{field}": field for field in ("g_max", "g_min", "slope")} | {
-    field: field for field in ("g_min", "slope")
-}
+# These mean nothing without their channel.
+_GENERIC = ("g_max", "reversal")
+_OF_NETWORKS = ("temperature", "v_init", "threshold", "junction", "synapse", "clamp", "noise", "schedule")
+# A random graph may happen to have no junctions, so any network takes these.
+OF_JUNCTIONS = ("junction.g_max", "junction.g_min", "junction.slope", "g_min", "slope")
+_MAX_HINTS = 20_000
 
 
-def unit_of(name: str, part: Any = None) -> str:
-    """Return the unit of a parameter. Those not listed are all potentials, but for the mechanisms of `part`."""
-    *path, last = name.split(".")
-    for full, mechanism in mechanisms_of(part).items() if path and part is not None else ():
-        if full.endswith(f"{mechanism.name}.{last}") and path[-1] == mechanism.name:
-            return mechanism.unit(last)
-    return "nS" if name.endswith("junction.g_max") else _UNITS.get(name.split(".")[-1], "mV")
+class Address(NamedTuple):
+    """One number of a part: the `path` to its owner, the names of the parts on that path, and its field."""
+
+    path: Path
+    labels: tuple[str, ...]
+    field: str
+    value: float
+    quantity: Quantity
+
+    @property
+    def name(self) -> str:
+        """The full name."""
+        return ".".join((*self.labels, self.field))
+
+    def spellings(self) -> set[str]:
+        """Return every way to write it. Any label may be left out but a mechanism's, whose fields are a user's."""
+        free = len(self.labels) - (1 if self.path and self.path[-1][0] == "mechanisms" else 0)
+        tail = (*self.labels[free:], self.field)
+        kept = (some for size in range(free + 1) for some in itertools.combinations(self.labels[:free], size))
+        return {".".join((*some, *tail)) for some in kept}
 
 
-def parameters(part: Any) -> dict[str, float]:
-    """Return every parameter of a cell, section, channel or junction by its full dotted name.
+class _Setting(NamedTuple):
+    """A number that a network holds itself, in the place of a part."""
 
-    A mapping of names to such parts, or to plain numbers, prefixes each with its key. A network gives those of
-    the first cell of each population, of its first junction, and its temperature.
-    """
-    if _is_network(part):
-        junction = {"junction": part.junctions[0]} if part.junctions else {}
-        return parameters(_children(part)) | parameters(junction) | {"temperature": part.temperature}
+    field: str
+    value: float
+    quantity: Quantity
+
+
+def addresses(part: Any, path: Path = (), labels: tuple[str, ...] = ()) -> Iterator[Address]:
+    """Yield every number of a cell, or of any other part of a network, and those of its own parts."""
+    for field, value, quantity in _numbers(part):
+        yield Address(path, labels, field, value, quantity)
+    # Only fields count: a section's `gates` are its channels'.
+    for holder in filter(getattr(part, "__dict__", {}).__contains__, _CHILDREN):
+        for i, child in enumerate(getattr(part, holder)):
+            yield from addresses(child, (*path, (holder, i)), (*labels, child.name))
+
+
+def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
+    if isinstance(part, _Setting):
+        yield part
+    elif isinstance(part, Mechanism):
+        for name, value in part.values.items():
+            potential = part.unit(name).lower() in ("mv", "millivolt")
+            yield name, value, Quantity(part.unit(name), "level" if potential else "log" if value > 0 else "linear")
+    else:
+        if isinstance(part, Clamp | Schedule):
+            yield "amplitude", part.waveform.amplitude, part.quantity
+        for field, quantity in fields.declared(type(part)).items():
+            if isinstance(value := getattr(part, field), float):
+                yield field, value, quantity
+            elif isinstance(part, ChannelNoise):
+                yield from ((f"{channel}.{field}", x, quantity) for channel, x in value)
+
+
+def _with_numbers(part: Any, changes: dict[str, Any]) -> Any:
+    if isinstance(part, _Setting):
+        return changes[part.field]
     if isinstance(part, Mechanism):
-        return part.values
-    own = {key: x for key, x in (part if isinstance(part, Mapping) else vars(part)).items() if isinstance(x, float)}
-    return own | {f"{name}.{key}": x for name, child in _children(part).items() for key, x in parameters(child).items()}
+        return part.replace(**changes)
+    if isinstance(part, Junction) and "g_max" in changes:
+        changes.setdefault("g_min", min(part.g_min, max(changes["g_max"], 0)))
+    elif isinstance(part, Clamp | Schedule) and "amplitude" in changes:
+        changes["waveform"] = part.waveform.with_amplitude(changes.pop("amplitude"))
+    elif isinstance(part, ChannelNoise) and isinstance(part.unitary, tuple):
+        changes = {"unitary": {name: changes.get(f"{name}.unitary", x) for name, x in part.unitary}}
+    return dataclasses.replace(part, **changes)
 
 
-def _children(part: Any) -> dict[str, Any]:
-    if _is_network(part):
-        first = dict(zip(reversed(part.populations), reversed(part.cells), strict=True))
-        return {name: first[name] for name in dict.fromkeys(part.populations)}
-    if isinstance(part, Mapping):
-        return {key: value for key, value in part.items() if not isinstance(value, float)}
-    return {child.name: child for field in _CHILDREN for child in vars(part).get(field, ())}
+def rebuilt(part: Any, values: Iterable[tuple[Address, float]], depth: int = 0) -> Any:
+    """Return `part` with the numbers at some addresses changed. It shares every other part with the original."""
+    changes: dict[str, Any] = {}
+    below = defaultdict(list)
+    for address, value in values:
+        if len(address.path) == depth:
+            changes[address.field] = value
+        else:
+            below[address.path[depth]].append((address, value))
+    for (holder, i), inner in below.items():
+        if holder not in changes:
+            changes[holder] = list(getattr(part, holder))
+        child = changes[holder][i]
+        try:
+            changes[holder][i] = rebuilt(child, inner, depth + 1)
+        except InputError as error:
+            raise InputError(f"{child.name}: {error}") from None
+    return _with_numbers(part, changes) if changes else part
 
 
-def mechanisms_of(part: Any) -> dict[str, Mechanism]:
-    """Return, by full name, the `Mechanism` of each of the `parameters` that belongs to one."""
-    if hasattr(part, "mechanisms"):
-        return {f"{mechanism.name}.{key}": mechanism for mechanism in part.mechanisms for key in mechanism.values}
-    return {f"{name}.{key}": x for name, child in _children(part).items() for key, x in mechanisms_of(child).items()}
+@dataclasses.dataclass(eq=False)
+class Group:
+    """Like parts that go by the same names: the `members` of the network's field `holder` that equal `part`.
 
-
-def spellings(full_names: Iterable[str], of_mechanisms: Container[str] = ()) -> dict[str, list[str]]:
-    """Map every way to write a parameter to the full names it covers: any leading part may be left out.
-
-    A mechanism's name may not, or a user's ``diameter`` would move with the section's.
+    A name starts with one of the `broad` prefixes or, to single out a population or a position, a `narrow` one.
     """
-    covered: dict[str, list[str]] = {}
-    for full in full_names:
-        *path, last = full.split(".")
-        if full in of_mechanisms:
-            last = f"{path.pop()}.{last}"
-        for size in range(len(path) + 1):
-            for kept in dict.fromkeys(itertools.combinations(path, size)):
-                covered.setdefault(".".join((*kept, last)), []).append(full)
-    return covered
+
+    holder: str
+    members: list[int]
+    part: Any
+    broad: tuple[str, ...] = ("",)
+    narrow: tuple[str, ...] = ()
 
 
-def parameter_names(part: Any) -> dict[str, list[str]]:
-    """Return the `spellings` that mean one thing: ``k.reversal`` everywhere, but no bare ``reversal``."""
-    return _names(tuple(parameters(part)), frozenset(mechanisms_of(part)))
+def _is_network(model: object) -> bool:
+    return hasattr(model, "distinct_cells")
 
 
-@lru_cache(maxsize=64)
-def _names(full_names: tuple[str, ...], of_mechanisms: frozenset[str]) -> dict[str, list[str]]:
-    names = spellings(full_names, of_mechanisms)
-    generic = ("g_max", "reversal")
+def _grouped(members: Iterable[int], keys: Iterable[T]) -> dict[T, list[int]]:
+    found = defaultdict(list)
+    for member, key in zip(members, keys, strict=True):
+        found[key].append(member)
+    return found
+
+
+def _groups(model: Any, among: Sequence[int] | None = None, names: Collection[str] | None = None) -> Iterator[Group]:
+    """Yield the parts of a model that `names` could mean; of cells only those `among`, and their junctions."""
+    if not _is_network(model):
+        if not dataclasses.is_dataclass(model) or isinstance(model, type):
+            raise InputError(f"parameters belong to a Network, a Cell or a part of one, not a {type(model).__name__}")
+        yield Group("", [0], model)
+        return
+    cells, declared = range(len(model)) if among is None else among, fields.declared(type(model))
+    populations, (kinds, which) = [model.populations[i] for i in cells], model.distinct_cells
+    for (population, kind), members in _grouped(cells, zip(populations, which[cells].tolist(), strict=True)).items():
+        yield Group("cells", members, kinds[kind], narrow=(f"{population}.",))
+    words = _OF_NETWORKS if names is None else {word for name in names for word in name.split(".")}
+    if any(word in words for word in ("junction", "g_min", "slope")):
+        yield from _junction_groups(model, cells)
+    yield Group("temperature", [0], _Setting("temperature", model.temperature, declared["temperature"]))
+    for field in filter(words.__contains__, ("v_init", "threshold")):
+        values = _items(model, field, cells)
+        for (population, value), members in _grouped(cells, zip(populations, values, strict=True)).items():
+            if value is not None:
+                yield Group(field, members, _Setting(field, value, declared["v_init"]), narrow=(f"{population}.",))
+    for i, synapse in enumerate(model.synapses if "synapse" in words else ()):
+        yield Group("synapses", [i], synapse, ("synapse.",), (f"synapse.{i}.",))
+    for i, stimulus in enumerate(model.stimuli):
+        word = "clamp" if isinstance(stimulus, Clamp) else "noise" if isinstance(stimulus, Noise) else "schedule"
+        if word in words:
+            yield Group("stimuli", [i], stimulus, (f"{word}.",), (f"{word}.{i}.",))
+
+
+def _junction_groups(network: Any, cells: Sequence[int]) -> Iterator[Group]:
+    (kinds, which), populations = network.distinct_junctions, np.array(network.populations, object)
+    edges = np.flatnonzero(np.isin(network.edge_array, cells).any(axis=1))
+    keys = zip(*populations[network.edge_array[edges].T], which[edges].tolist(), strict=True)
+    for (pre, post, kind), members in _grouped(edges.tolist(), keys).items():
+        # An ohmic junction has no direction.
+        pairs = sorted({(pre, post), (post, pre)}) if kinds[kind].kind == "ohmic" else [(pre, post)]
+        yield Group("junctions", members, kinds[kind], ("junction.", ""), tuple(f"junction.{a}.{b}." for a, b in pairs))
+
+
+def _items(network: Any, holder: str, cells: Sequence[int]) -> list[Any]:
+    """Return the thresholds or starting potentials of some cells; None for one that starts from a fuller state."""
+    if holder == "threshold":
+        return network.thresholds[cells].tolist()
+    if not network.initial_state:
+        return [network.v_init] * len(cells)
+    states = (network.initial_state[i] for i in cells)
+    return [state[0].v[0] if set(state) == {SectionState(state[0].v[:1])} else None for state in states]
+
+
+def assembled(model: T, parts: Iterable[tuple[str, Iterable[int], Any]]) -> T:
+    """Return a model with new parts, each given after the `Group.holder` and the members whose place it takes."""
+    network: Any = model
+    new: dict[str, dict[int, Any]] = defaultdict(dict)
+    for holder, members, part in parts:
+        if not holder:
+            return part
+        new[holder].update(dict.fromkeys(members, part))
+    changes: dict[str, Any] = {}
+    for holder, changed in new.items():
+        if holder == "temperature":
+            changes[holder] = changed[0]
+        elif holder in ("v_init", "threshold"):
+            changes |= _per_cell(network, holder, changed)
+        else:
+            changes[holder] = [changed.get(i, old) for i, old in enumerate(getattr(network, holder))]
+    return network.replace(**changes) if changes else model
+
+
+def _per_cell(network: Any, field: str, changed: dict[int, float]) -> dict[str, Any]:
+    """Return the fields of a network in which some cells have another threshold or starting potential."""
+    values = [changed.get(i, old) for i, old in enumerate(_items(network, field, range(len(network))))]
+    if field == "threshold":
+        return {field: values[0] if len(set(values)) == 1 else values}
+    if len(set(values)) == 1:
+        return {field: values[0], "initial_state": ()}
+    states = [
+        network.initial_state[i] if v is None else [SectionState((v,))] * len(network.cells[i].sections)
+        for i, v in enumerate(values)
+    ]
+    return {"initial_state": states}
+
+
+class Claim(NamedTuple):
+    """What a name covers in one group, and whether it has a `Group.narrow` prefix."""
+
+    group: Group
+    narrow: bool
+    addresses: list[Address]
+
+
+def _claims(group: Group, names: Collection[str] | None = None, lasts: Collection[str] = ()) -> dict[str, Claim]:
+    """Return what each of `names`, which end in `lasts`, covers in a group; by default every possible name."""
+    found: list[dict[str, list[Address]]] = [defaultdict(list), defaultdict(list)]
+    for address in addresses(group.part):
+        if names is None or address.field.rpartition(".")[2] in lasts:
+            for spelling in address.spellings():
+                for covered, prefixes in zip(found, (group.narrow, group.broad), strict=True):
+                    for name in (prefix + spelling for prefix in prefixes):
+                        if names is None or name in names:
+                            covered[name].append(address)
+    if group.holder == "junctions":
+        found[1].pop("g_max", None)
     return {
-        name: covered
-        for name, covered in names.items()
-        if not name.endswith(generic) or len({tuple(full.split(".")[-2:]) for full in covered}) == 1
+        name: Claim(group, narrow, some)
+        for narrow, covered in zip((True, False), found, strict=True)
+        for name, some in covered.items()
+        if not name.endswith(_GENERIC) or len({(x.labels[-1:], x.field) for x in some}) == 1
     }
+
+
+def parameter_names(model: Any) -> set[str]:
+    """Return every name that means one thing in a model: ``k.reversal`` everywhere, but no bare ``reversal``."""
+    if isinstance(model, Mapping):  # Until its caller has switched.
+        groups = [Group("cells", [0], model[x], narrow=(f"{x}.",)) for x in ("pacemaker", "relay")]
+        return {name for group in groups for name in _claims(group)} | {*OF_JUNCTIONS, "temperature"}
+    return {name for group in _groups(model) for name in _claims(group)}
+
+
+def reach(model: Any, names: Iterable[str], among: Sequence[int] | None = None) -> dict[str, list[Claim]]:
+    """Return what each name covers; in a network with `among`, only in those cells and their junctions.
+
+    A name that is in none of them is refused. Those of junctions cover nothing where there are no junctions.
+    """
+    names = list(names)
+    for name in names:
+        if not isinstance(name, str):
+            raise InputError(f"a parameter goes by a dotted name, such as 'k.reversal', not by {name!r}")
+    found: dict[str, list[Claim]] = {shifman.translated(name).dotted: [] for name in names}
+    lasts = {name.rpartition(".")[2] for name in found}
+    for group in _groups(model, among, found):
+        for dotted, claim in _claims(group, found, lasts).items():
+            found[dotted].append(claim)
+    reached = {name: _one_meaning(name, found[shifman.translated(name).dotted]) for name in names}
+    for name, claims in reached.items():
+        if not claims and not (_is_network(model) and name in OF_JUNCTIONS):
+            raise _unknown(model, name, among)
+    return reached
+
+
+def _one_meaning(name: str, claims: list[Claim]) -> list[Claim]:
+    """Choose between a user's part and one of ours that goes by the same word, and refuse a mixture of units."""
+    holders = {claim.group.holder for claim in claims}
+    if len(holders) > 1:
+        chosen = "junctions" if "junctions" in holders else "cells"
+        meanings = {c.group.holder: c.group.narrow[0] + c.addresses[0].name for c in claims}
+        warn(
+            "names", f"{name} may mean {' or '.join(meanings.values())}; it is taken for the {chosen}, so write it out"
+        )
+        return [claim for claim in claims if claim.group.holder == chosen]
+    if holders == {"junctions"} and name.endswith("g_min"):
+        return [claim for claim in claims if claim.group.part.kind == "sigmoid"] or claims
+    if holders == {"stimuli"} and len({claim.addresses[0].quantity.unit for claim in claims}) > 1:
+        example = claims[0].group.narrow[0] + claims[0].addresses[0].name
+        raise InputError(f"{name} covers stimuli of different units; give the position of one, as in {example!r}")
+    return claims
+
+
+def _unknown(model: Any, name: str, among: Sequence[int] | None) -> InputError:
+    head, last = name.partition(".")[0], name.rpartition(".")[2]
+    if name in shifman.UNITS:
+        return InputError(f"this model has no {name}, the name of Shifman et al. for {shifman.translated(name).dotted}")
+    if last in shifman.UNITS:
+        dotted = name.removesuffix(last) + shifman.translated(last).dotted
+        return InputError(f"unknown parameter {name!r}; did you mean {dotted!r}, which is in the model's own unit?")
+    if not _is_network(model) and head in _OF_NETWORKS:
+        kind = type(model).__name__
+        return InputError(f"unknown parameter {name!r} of a {kind}; it belongs to the Network, so set it there")
+    if last == "v_init" and getattr(model, "initial_state", ()):
+        return InputError(f"{name} has no effect on cells that start from `initial_state`; replace that by () first")
+    known: dict[str, None] = {}
+    for group in _groups(model, among):
+        if len(known) < _MAX_HINTS:
+            known |= dict.fromkeys(sorted(_claims(group), key=lambda x: (x.count("."), x))[:_MAX_HINTS])
+    if head in _OF_NETWORKS[3:] and not any(x.startswith(f"{head}.") for x in known):
+        return InputError(f"unknown parameter {name!r}; there is no {head} to which it could belong")
+    papers = [paper for paper in shifman.UNITS if shifman.translated(paper).dotted in known]
+    return unknown("parameter", name, [*known, *(papers if len(papers) == len(shifman.UNITS) else ())])
+
+
+class Parameters(Generic[T]):
+    """Some names, resolved once in a model, to read and to set many times.
+
+    Where names overlap, one that gives a population or a position beats one that does not. Otherwise the narrower
+    wins, in that cell or failing that in the whole model, and two of which neither is the narrower are refused.
+
+    Attributes
+    ----------
+    model : Network, Cell or a part of one
+    names, dotted : tuple of str
+        As given, and with the names of Shifman et al. translated.
+    """
+
+    def __init__(self, model: T, names: Iterable[str]) -> None:
+        self.model, self.names = model, tuple(names)
+        self._claims = reach(model, self.names)
+        if len(self._claims) < len(self.names):
+            raise InputError(f"a parameter is listed twice in {', '.join(self.names)}")
+        self._translated = [shifman.translated(name) for name in self.names]
+        self.dotted = tuple(each.dotted for each in self._translated)
+        rivals: dict[Group, dict[str, Claim]] = defaultdict(dict)
+        self._covered: dict[str, set[tuple[Group, Address]]] = {name: set() for name in self.names}
+        for name, claims in self._claims.items():
+            for claim in claims:
+                rivals[claim.group][name] = claim
+                self._covered[name].update((claim.group, address) for address in claim.addresses)
+        self._setters = {group: self._settled(claims) for group, claims in rivals.items()}
+
+    def _settled(self, claims: dict[str, Claim]) -> dict[Address, str]:
+        """Return the name that sets each address of one group."""
+        here, anywhere = {name: set(claim.addresses) for name, claim in claims.items()}, self._covered
+        setters: dict[Address, str] = {}
+        for name in sorted(claims, key=lambda name: (claims[name].narrow, -len(here[name]), -len(anywhere[name]))):
+            for other, address in {setters[x]: x for x in claims[name].addresses if x in setters}.items():
+                if claims[name].narrow != claims[other].narrow:
+                    if anywhere[other] < anywhere[name]:
+                        warn(
+                            "names", f"{name} overrides all of {other}, since it gives a population; give that one too"
+                        )
+                elif not (here[name] < here[other] or anywhere[name] < anywhere[other]):
+                    raise InputError(f"{name} and {other} both set {address.name}; nothing is set twice, so keep one")
+            setters |= dict.fromkeys(claims[name].addresses, name)
+        return setters
+
+    def _first(self, name: str) -> Address:
+        if not self._claims[name]:
+            raise InputError(f"{name} has no value, since the network has no junctions")
+        return self._claims[name][0].addresses[0]
+
+    @property
+    def values(self) -> np.ndarray:
+        """The model's value for each name, in `units`; the mean where the numbers that it sets differ."""
+        found = []
+        for name, (_, factor, _) in zip(self.names, self._translated, strict=True):
+            covered = [(claim.group, address) for claim in self._claims[name] for address in claim.addresses]
+            kept = [(group, address) for group, address in covered if self._setters[group][address] == name] or covered
+            weighted = [(address.value, len(group.members)) for group, address in kept]
+            found.append(_mean(weighted or [(self._first(name).value, 1)]) / factor)
+        return np.array(found)
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The unit of each name."""
+        pairs = zip(self.names, self._translated, strict=True)
+        return tuple(each.unit or self._first(name).quantity.unit for name, each in pairs)
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The `Quantity.scale` of each name."""
+        return tuple(self._first(name).quantity.scale for name in self.names)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """A row for each name with the least and the most that its field takes, in `units`. They may be infinite."""
+        pairs = zip(self.names, self._translated, strict=True)
+        return np.array([np.divide(self._first(name).quantity.bounds, each.factor) for name, each in pairs])
+
+    def changed(self, values: Iterable[float]) -> T:
+        """Return a copy of the model with a value for each name, in order."""
+        given = zip(self.names, values, self._translated, strict=True)
+        new = {name: check_number(name, value) * each.factor for name, value, each in given}
+        parts = [
+            (group.holder, group.members, rebuilt(group.part, [(x, new[name]) for x, name in setters.items()]))
+            for group, setters in self._setters.items()
+        ]
+        return assembled(self.model, parts)
+
+    def warn_of_slips(self, values: Iterable[float]) -> None:
+        """Warn if a conductance by the paper's name is about a thousandth of the model's. Runs check the rest."""
+        for name, value, (_, factor, unit) in zip(self.names, values, self._translated, strict=True):
+            if unit == "mS/cm²" and 0 < value < (usual := self._first(name).value / factor) / 150:
+                warn("units", f"{name} = {value:g} looks like S/cm²; it is in mS/cm², and was {usual:.4g}")
+
+
+def _mean(weighted: Sequence[tuple[float, int]]) -> float:
+    values, weights = zip(*weighted, strict=True)
+    return values[0] if min(values) == max(values) else float(np.average(values, weights=weights))
 
 
 def with_parameters(part: T, values: Mapping[str, float]) -> T:
@@ -108,96 +436,91 @@ def with_parameters(part: T, values: Mapping[str, float]) -> T:
     ----------
     part : Network, Cell, Section, Channel or Junction
     values : mapping of str to float
-        By dotted name. ``soma.k.reversal`` changes one section and ``k.reversal`` all of them;
-        where both are given, the narrower name wins. A network also takes a population in front
-        (``relay.k.reversal``), ``junction.g_max`` and its like, and ``temperature``. A junction's ``g_min``
-        follows its ``g_max`` down, so ``junction.g_max = 0`` uncouples the cells.
+        By dotted name, as `parameter_table` lists them, or by the names and in the units of Shifman et al.
+        ``soma.k.reversal`` changes one section and ``k.reversal`` all of them. A network also takes a population in
+        front (``relay.k.reversal``), and the names of its junctions, synapses, stimuli and starting values.
+        Where names overlap, one with a population wins, and otherwise the narrower. A junction's ``g_min`` follows
+        its ``g_max`` down, so ``junction.g_max = 0`` uncouples the cells.
     """
+    if not isinstance(values, Mapping | None):
+        raise InputError(f'parameters are given by name, such as {{"k.reversal": -63}}, not as {values!r}')
     if not values:
         return part
-    if _is_network(part):
-        return _changed_network(part, values)
-    names = parameter_names(part)
-    for name in values.keys() - names.keys():
-        raise unknown("parameter", name, names)
-    owner: dict[str, str] = {}
-    for name in sorted(values, key=lambda name: -len(names[name])):
-        for full in names[name]:
-            if full in owner and not set(names[name]) < set(names[owner[full]]):
-                raise InputError(f"{name} and {owner[full]} both set {full}; keep one of them")
-            owner[full] = name
-    return rebuilt(part, {full: values[name] for full, name in owner.items()})
+    chosen = Parameters(part, values)
+    changed = chosen.changed(values.values())
+    chosen.warn_of_slips(values.values())
+    return changed
 
 
-def rebuilt(part: Any, values: Mapping[str, float]) -> Any:
-    """Return `part` with parameters changed by their full names."""
+def parameter_table(model: Any) -> "pd.DataFrame":
+    """List every parameter of a network or a cell, as ``pnneuron parameters`` does.
 
-    def below(name: str, child: Any) -> Any:
-        inner = {key[len(name) + 1 :]: x for key, x in values.items() if key.startswith(f"{name}.")}
-        try:
-            return rebuilt(child, inner) if inner else child
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+    Returns
+    -------
+    DataFrame
+        The full dotted ``name``, which `with_parameters`, `vary` and `Schedule` take, its ``value`` and ``unit``.
+        Where cells or junctions differ, the value is their mean, and ``lowest`` and ``highest`` give the range.
+        For the cell of Shifman et al., ``paper_name``, ``paper_value`` and ``paper_unit`` give the paper's too.
+    """
+    import pandas as pd
 
-    own = {key: value for key, value in values.items() if "." not in key}
-    if isinstance(part, Mapping):
-        return {name: own[name] if name in own else below(name, child) for name, child in part.items()}
-    if isinstance(part, Mechanism):
-        return part.replace(**own)
-    if isinstance(part, Junction) and "g_max" in own and "g_min" not in own:
-        own["g_min"] = min(part.g_min, check_number("g_max", own["g_max"], at_least=0))
-    children = {f: tuple(below(c.name, c) for c in vars(part)[f]) for f in _CHILDREN if f in vars(part)}
-    return dataclasses.replace(part, **own, **children)
-
-
-class Covered(NamedTuple):
-    """What a name covers in a network: full names in each of some cells, or a field of some junctions."""
-
-    cells: dict[int, list[str]]
-    edges: list[int]
-
-
-def covered(network: "Network", name: str, among: Iterable[int] | None = None) -> Covered:
-    """Find a parameter in the cells `among`, by default all, or in their junctions. Refuse one that is in none."""
-    chosen = range(len(network)) if among is None else list(among)
-    if name in _OF_JUNCTIONS:
-        return Covered({}, np.flatnonzero(np.isin(network.edge_array, chosen).any(axis=1)).tolist())
-    kinds, which = network.distinct_cells
-    names = {kind: parameter_names(kinds[kind]) for kind in set(which[chosen].tolist())}
-    cells = {}
-    for i in chosen:
-        own = names[which[i]]
-        if found := own.get(name) or own.get(str(name).removeprefix(f"{network.populations[i]}.")):
-            cells[i] = found
-    if not cells and name != "temperature":
-        groups = dict.fromkeys((network.populations[i], which[i]) for i in chosen)
-        plain = dict.fromkeys(key for own in names.values() for key in own)
-        prefixed = dict.fromkeys(f"{population}.{key}" for population, kind in groups for key in names[kind])
-        raise unknown("parameter", name, [*plain, *_OF_JUNCTIONS, "temperature", *prefixed])
-    return Covered(cells, [])
+    if not (_is_network(model) or isinstance(model, Cell)):
+        raise InputError(f"parameter_table takes a Network or a Cell, not a {type(model).__name__}")
+    listed: dict[str, list[tuple[Address, int]]] = defaultdict(list)
+    for name, address, group in _listed(model):
+        listed[name].append((address, len(group.members)))
+    papers = {shifman.translated(name).dotted: name for name in shifman.UNITS}
+    rows, paper_names = [], []
+    for name, found in listed.items():
+        values, first = [address.value for address, _ in found], found[0][0]
+        rows.append((name, _mean([(x.value, n) for x, n in found]), first.quantity.unit, min(values), max(values)))
+        paper_names.append(papers.get(".".join((*first.labels[-1:], first.field))))
+    table = pd.DataFrame(rows, columns=["name", "value", "unit", "lowest", "highest"])
+    if not set(paper_names) >= set(shifman.UNITS):
+        return table
+    known = pd.Series(paper_names)
+    factors = known.map({name: shifman.translated(name).factor for name in shifman.UNITS})
+    return table.assign(paper_name=known, paper_value=table["value"] / factors, paper_unit=known.map(shifman.UNITS))
 
 
-def _is_network(part: object) -> bool:
-    """A network resolves its schedules through this module, which therefore cannot import it."""
-    return hasattr(part, "distinct_cells")
+def _listed(model: Any) -> Iterator[tuple[str, Address, Group]]:
+    """Yield the names that a table lists, with the junctions also by populations if they join several pairs."""
+    # Builders find these two by running the model, so they are no part of its description.
+    groups = [group for group in _groups(model) if group.holder not in ("v_init", "threshold")]
+    pairs = {group.narrow for group in groups if group.holder == "junctions"}
+    for group in groups:
+        prefixes = group.narrow if group.holder in ("cells", "stimuli") else group.broad[:1]
+        if group.holder == "junctions" and len(pairs) > 1:
+            prefixes += group.narrow[:1]
+        for prefix, address in itertools.product(prefixes, addresses(group.part)):
+            if group.holder != "junctions" or group.part.kind == "sigmoid" or address.field == "g_max":
+                yield prefix + address.name, address, group
 
 
-def _changed_network(network: Any, values: Mapping[str, float]) -> Any:
-    where = {name: covered(network, name).cells for name in values}
-    changed: dict[tuple[str, int], Any] = {}
-    keys = list(zip(network.populations, network.distinct_cells[1].tolist(), strict=True))
-    for i, key in enumerate(keys):
-        if key not in changed:
-            cell, prefix = network.cells[i], f"{key[0]}."
-            own = {name: value for name, value in values.items() if i in where[name]}
-            general = {name: value for name, value in own.items() if name in parameter_names(cell)}
-            narrower = {name.removeprefix(prefix): value for name, value in own.items() if name not in general}
-            changed[key] = with_parameters(with_parameters(cell, general), narrower)
-    junctions, which = network.distinct_junctions
-    fields = {_OF_JUNCTIONS[name]: value for name, value in values.items() if name in _OF_JUNCTIONS}
-    junctions = [with_parameters(junction, fields) for junction in junctions]
-    return network.replace(
-        cells=[changed[key] for key in keys],
-        junctions=[junctions[i] for i in which],
-        temperature=values.get("temperature", network.temperature),
-    )
+# Until their callers have switched.
+LEVELS = ("reversal", "theta_inf", "theta_tau", "v_min", "v_max", "reference_temperature")
+
+
+def unit_of(name: str) -> str:
+    from pnneuron.model import ilies
+
+    name = name.removeprefix("vary.").removeprefix("relay.").removeprefix("pacemaker.")
+    if name == "temperature":
+        return "°C"
+    part = ilies.JUNCTION if name in OF_JUNCTIONS else ilies.RELAY
+    return Parameters(part, [name.removeprefix("junction.")]).units[0]
+
+
+def covered(network: Any, name: str, among: Any = None) -> Any:
+    from types import SimpleNamespace
+
+    claims = reach(network, [name], among and list(network.select(among)))[name]
+    return SimpleNamespace(cells={i for c in claims if c.group.holder == "cells" for i in c.group.members})
+
+
+def parameters(model: Any) -> dict[str, float]:
+    """Return the names that `parameter_table` lists, each with the first value that it covers."""
+    found: dict[str, float] = {}
+    for name, address, _ in _listed(model):
+        found.setdefault(name, address.value)
+    return found

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
+from pnneuron.errors import check_number, warn
 from pnneuron.model.cells import Cell, Section
 from pnneuron.model.channels import Gate, SigmoidGate, TableGate
 from pnneuron.model.network import Network
@@ -39,6 +40,20 @@ def slips(network: Network) -> list[str]:
     return list(dict.fromkeys([*found, *_of_stimuli(network)]))
 
 
+def check_nanosiemens(name: str, value: float) -> float:
+    """Return a junction's or a synapse's conductance, with a warning if it looks like NEURON's own unit."""
+    value = check_number(name, value, at_least=0)
+    if 1e-6 <= value < 0.1:
+        warn("units", f"{name} = {value:g} looks like µS; it is in nS, so {value:g} µS would be {1000 * value:g}")
+    return value
+
+
+def warms(network: Network) -> bool:
+    """Tell whether anything in the network may depend on its temperature."""
+    sections = [section for cell in network.distinct_cells[0] for section in cell.sections]
+    return any(s.mechanisms or any(gate.q10 != 1 for gate in s.gates) for s in sections)
+
+
 def _in_volts(value: float) -> bool:
     return 0 < abs(value) < 0.15
 
@@ -57,7 +72,7 @@ def _too_dense(g_max: float, gated: bool) -> bool:
 
 def _charging(cell: Cell, current: float) -> float:
     """Return how fast a current in nA charges the whole cell, mV/ms."""
-    return abs(current) * 1e5 / sum(section.area * section.capacitance for section in cell.sections)
+    return abs(current) / cell.whole_capacitance
 
 
 def _of_cell(cell: Cell) -> Iterator[str]:

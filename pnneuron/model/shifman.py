@@ -7,8 +7,8 @@ under the paper's names and in its units (conductances in mS/cm²).
 import csv
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
-from pnneuron.errors import unknown
 from pnneuron.model.cells import Cell, Section
 from pnneuron.model.channels import Channel, SigmoidGate
 
@@ -34,11 +34,21 @@ def cell_from_values(values: Mapping[str, float], diameter: float = DIAMETER) ->
     return Cell("shifman", (Section("soma", diameter, diameter, tuple(channels), lumped=True),))
 
 
-def dotted(name: str) -> tuple[str, float]:
-    """Translate a parameter's name in the paper to its dotted name, with the factor to the model's unit."""
+class Translation(NamedTuple):
+    """A name as a `dotted` one, the `factor` from its unit to the model's, and that `unit` if it is the paper's."""
+
+    dotted: str
+    factor: float = 1.0
+    unit: str = ""
+
+
+def translated(name: str) -> Translation:
+    """Translate a parameter's name in the paper. Any other name stays as it is."""
     if name not in UNITS:
-        raise unknown("parameter", name, UNITS)
+        return Translation(name)
     head, tail = name.split("_", 1)
-    if tail in _CHANNELS:
-        return (f"{tail}.g_max", 1e-3) if head == "g" else (f"{tail}.reversal", 1.0)
-    return f"{head}.{tail}", 1.0
+    if tail not in _CHANNELS:
+        return Translation(f"{head}.{tail}", 1.0, UNITS[name])
+    if head == "g":
+        return Translation(f"{tail}.g_max", 1e-3, UNITS[name])
+    return Translation(f"{tail}.reversal", 1.0, UNITS[name])

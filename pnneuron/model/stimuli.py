@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pnneuron.errors import InputError, check_number
-from pnneuron.model import fields
+from pnneuron.model import fields, shifman
 from pnneuron.model.cells import Site
 from pnneuron.model.waveform import Waveform, as_waveform
 
@@ -27,6 +27,8 @@ class CurrentClamp:
     cell: Any
     waveform: Waveform
     site: Site | None = None
+
+    quantity = fields.Quantity("nA", "linear")
 
     def __post_init__(self) -> None:
         _electrode(self)
@@ -50,12 +52,14 @@ class VoltageClamp:
 
     cell: Any
     waveform: Waveform
-    resistance: float = 0.01
+    resistance: float = fields.quantity("MΩ", "log", 0.01, at_least=1e-6)
     site: Site | None = None
+
+    quantity = fields.Quantity("mV", "level")
 
     def __post_init__(self) -> None:
         _electrode(self)
-        fields.number(self, "resistance", at_least=1e-6)
+        fields.check(self)
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,8 @@ class Schedule:
     Parameters
     ----------
     parameter : str
-        A dotted name, as in `with_parameters`: ``k.reversal``, ``relay.soma.na.g_max``.
+        A dotted name, as in `with_parameters`: ``k.reversal``, ``relay.soma.na.g_max``,
+        ``junction.pacemaker.relay.g_max``.
     waveform : Waveform or float
         The parameter's value, in its unit.
     cells : int, str or a sequence of them, optional
@@ -73,7 +78,8 @@ class Schedule:
         is among them.
     relative : bool
         Keep the differences between sections, cells and junctions: the waveform is a factor on each one's own
-        conductance or bias, or a shift of its own reversal potential in mV.
+        conductance or bias, or a shift of its own reversal potential in mV. Factors on one parameter multiply, and
+        shifts add.
     """
 
     parameter: str
@@ -91,8 +97,16 @@ class Schedule:
 
     @property
     def field(self) -> str:
-        """The last part of the parameter's name."""
-        return self.parameter.rpartition(".")[2]
+        """The last part of the parameter's dotted name."""
+        return shifman.translated(self.parameter).dotted.rpartition(".")[2]
+
+    @property
+    def quantity(self) -> fields.Quantity:
+        """What the waveform stands for."""
+        if self.field == "reversal":
+            return fields.Quantity("mV", "level")
+        unit = "nA" if self.field == "bias" else "nS" if self.parameter.startswith("junction.") else "S/cm²"
+        return fields.Quantity("×" if self.relative else shifman.translated(self.parameter).unit or unit, "linear")
 
 
 @dataclass(frozen=True)
@@ -113,16 +127,14 @@ class CurrentNoise:
         The share of the variance that the cells have in common, which is the correlation between two of them.
     """
 
-    sd: float
-    tau: float = 0.1
+    sd: float = fields.quantity("nA", "log", at_least=0)
+    tau: float = fields.quantity("ms", "log", 0.1, at_least=0.001)
     cells: fields.Cells | None = None
     site: Site | None = None
-    shared: float = 0.0
+    shared: float = fields.quantity("×", "linear", 0.0, at_least=0, at_most=1)
 
     def __post_init__(self) -> None:
-        fields.number(self, "sd", at_least=0)
-        fields.number(self, "tau", at_least=0.001)
-        fields.number(self, "shared", at_least=0, at_most=1)
+        fields.check(self)
         fields.optional(self, "site", Site)
         _cells(self)
 
@@ -140,13 +152,13 @@ class ChannelNoise:
         As in `Network.select`; by default all.
     """
 
-    unitary: Any
+    unitary: Any = fields.quantity("pS", "log", at_least=0)  # noqa: RUF009 - a field
     cells: fields.Cells | None = None
 
     def __post_init__(self) -> None:
         _cells(self)
         if not isinstance(self.unitary, Mapping | tuple | list):
-            fields.number(self, "unitary", at_least=0)
+            fields.check(self)
             return
         try:
             named = dict(self.unitary)

@@ -1,19 +1,21 @@
-"""Where each stimulus of a network acts. Resolving them checks them, and engines read the result."""
+"""Where each stimulus of a network acts. Resolving them checks them, and engines read the result.
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+A network does that as it is made, so this module cannot import it, and takes it as ``Any``.
+"""
+
+import operator
+from collections import defaultdict
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
 
 from pnneuron.errors import InputError, unknown
-from pnneuron.model import parameters
+from pnneuron.model import parameters, shifman
 from pnneuron.model.cells import Cell, Site
 from pnneuron.model.connections import Synapse
 from pnneuron.model.stimuli import ChannelNoise, Clamp, CurrentNoise, Schedule, Stimulus
 from pnneuron.model.waveform import Waveform
-
-if TYPE_CHECKING:
-    from pnneuron.model.network import Network
 
 # With fewer in a cell, the count of open channels is far from Gaussian.
 MIN_CHANNELS = 100
@@ -74,49 +76,67 @@ class Targets(NamedTuple):
     synapse_numbers: Sequence[int] = ()
 
 
-def resolve(network: "Network") -> Targets:
+def resolve(network: Any) -> Targets:
     """Find what each stimulus acts on, and refuse one that names something that is not there."""
     synapses = [(each, i) for i, synapse in enumerate(network.synapses) for each in _on_each_cell(network, synapse)]
     found, stream = Targets([], [], [], {}, [each for each, _ in synapses], [i for _, i in synapses]), 0
     for synapse in found.synapses:
         network.cells[synapse.cell].index(synapse.site)
+    moved: dict[tuple[Any, ...], list[tuple[Scheduled, bool]]] = defaultdict(list)
     for number, stimulus in enumerate(network.stimuli):
         cells = _cells(network, stimulus)
         if isinstance(stimulus, Clamp):
             for clamp in _on_each_cell(network, stimulus):
                 found.electrodes.append(Electrode(number, clamp, _site(network.cells[clamp.cell], clamp.site)))
         elif isinstance(stimulus, Schedule):
-            found.scheduled.extend(_scheduled(network, stimulus, cells))
+            for target in _scheduled(network, stimulus, cells):
+                moved[target[3:]].append((target, stimulus.relative))
         elif isinstance(stimulus, CurrentNoise):
             sites = {i: _site(network.cells[i], stimulus.site) for i in cells}
             found.noisy.extend(NoisyCell(number, stimulus, stream, i, site) for i, site in sites.items())
             stream += 1
         else:
             _add_unitary(network, stimulus, cells, found.unitary)
-    for (field, cell, _, _, edge), count in Counter(target[3:] for target in found.scheduled).items():
-        if count > 1:
-            owner = f"cell {cell}" if edge is None else f"junction {edge}"
-            raise InputError(f"two schedules move the same {field} of {owner}; join their waveforms into one")
+    joint: dict[tuple[int, ...], Waveform] = {}
+    found.scheduled.extend(_together(schedules, joint) for schedules in moved.values())
     return found
 
 
-def _cells(network: "Network", stimulus: Stimulus | Synapse) -> tuple[int, ...]:
+def _together(schedules: list[tuple[Scheduled, bool]], joint: dict[tuple[int, ...], Waveform]) -> Scheduled:
+    """Join one parameter's schedules, each with whether it is relative. `joint` keeps the waveforms made so far."""
+    target = schedules[0][0]
+    if len(schedules) == 1:
+        return target
+    if not all(relative for _, relative in schedules):
+        owner = f"cell {target.cell}" if target.edge is None else f"junction {target.edge}"
+        raise InputError(
+            f"two schedules move the same {target.field} of {owner}; give both `relative=True`, so that their factors "
+            "multiply or their shifts add"
+        )
+    waveforms, shifts = [each.waveform for each, _ in schedules], target.field == "reversal"
+    key = (shifts, *map(id, waveforms))
+    if key not in joint:
+        joint[key] = reduce(operator.add if shifts else operator.mul, waveforms)
+    return target._replace(waveform=joint[key])
+
+
+def _cells(network: Any, stimulus: Stimulus | Synapse) -> tuple[int, ...]:
     try:
         return network.select(stimulus.cell if isinstance(stimulus, Clamp | Synapse) else stimulus.cells)
     except InputError as error:
         raise InputError(f"a {type(stimulus).__name__} targets cells that it cannot find: {error}") from None
 
 
-def _on_each_cell(network: "Network", stimulus: U) -> list[U]:
+def _on_each_cell(network: Any, stimulus: U) -> list[U]:
     return [stimulus if stimulus.cell == i else replace(stimulus, cell=i) for i in _cells(network, stimulus)]
 
 
-def restricted(network: "Network", stimulus: T, numbers: Mapping[int, int], edges: Sequence[int]) -> T | None:
+def restricted(network: Any, stimulus: T, numbers: Mapping[int, int], edges: Container[int]) -> T | None:
     """Return the stimulus for a part of the network: the cells that have new `numbers`, and some `edges`."""
     kept = [i for i in _cells(network, stimulus) if i in numbers]
     if isinstance(stimulus, Schedule):
-        covered = parameters.covered(network, stimulus.parameter, _cells(network, stimulus))
-        if covered.cells.keys().isdisjoint(kept) and set(covered.edges).isdisjoint(edges):
+        moved = _scheduled(network, stimulus, _cells(network, stimulus))
+        if not any(target.cell in numbers or target.edge in edges for target in moved):
             return None
     elif isinstance(stimulus, ChannelNoise):
         names = _gated_channels(network, kept)
@@ -139,35 +159,33 @@ def _site(cell: Cell, site: Site | None) -> Site:
     return site
 
 
-def _scheduled(network: "Network", schedule: Schedule, cells: Sequence[int]) -> Iterator[Scheduled]:
-    def target(own: float, **where: int | None) -> Scheduled:
-        offset, scale = (0, 1) if not schedule.relative else (own, 1) if schedule.field == "reversal" else (0, own)
-        return Scheduled(schedule.waveform, offset, scale, schedule.field, **where)
-
-    covered = parameters.covered(network, schedule.parameter, cells)
-    if schedule.field not in _MOVABLE:
+def _scheduled(network: Any, schedule: Schedule, cells: Sequence[int]) -> Iterator[Scheduled]:
+    name, field = schedule.parameter, schedule.field
+    claims = parameters.reach(network, [name], list(cells))[name]
+    if field not in _MOVABLE or any(claim.group.holder == "synapses" for claim in claims):
         raise InputError(
-            f"a Schedule cannot move {schedule.parameter}; it moves a channel's g_max or reversal, a bias, or "
+            f"a Schedule cannot move {name}; it moves a channel's g_max or reversal, a bias, or "
             "junction.g_max. For others, change the parameter between a run and its continuation"
         )
-    if not (covered.cells or covered.edges):
-        raise InputError(f"the schedule of {schedule.parameter} has nothing to move, since its cells have no junctions")
-    for edge in covered.edges:
-        yield target(network.junctions[edge].g_max, edge=edge)
-    for number, names in covered.cells.items():
-        cell = network.cells[number]
-        for name in names:
-            head, *middle, _ = name.split(".")
-            section = cell.index(Site(head))
-            channels = {channel.name: i for i, channel in enumerate(cell.sections[section].channels)}
-            if middle and middle[0] not in channels:
-                raise InputError(f"a Schedule cannot move {name}, which is not a parameter of a Channel")
-            channel = channels[middle[0]] if middle else None
-            owner = cell.sections[section] if channel is None else cell.sections[section].channels[channel]
-            yield target(getattr(owner, schedule.field), cell=number, section=section, channel=channel)
+    if not claims:
+        raise InputError(f"the schedule of {name} has nothing to move, since its cells have no junctions")
+    place = {cell: i for i, cell in enumerate(cells)}
+    members = [(i, claim) for claim in claims for i in claim.group.members]
+    of_junctions = claims[0].group.holder == "junctions"
+    for i, claim in sorted(members, key=lambda pair: pair[0] if of_junctions else place[pair[0]]):
+        for address in claim.addresses:
+            path = dict(address.path)
+            if "mechanisms" in path:
+                raise InputError(f"a Schedule cannot move {address.name}, which is not a parameter of a Channel")
+            if not schedule.relative:
+                offset, scale = 0.0, shifman.translated(name).factor
+            else:
+                offset, scale = (address.value, 1.0) if field == "reversal" else (0.0, address.value)
+            where = (None, None, None, i) if of_junctions else (i, path["sections"], path.get("channels"), None)
+            yield Scheduled(schedule.waveform, offset, scale, field, *where)
 
 
-def _gated_channels(network: "Network", cells: Sequence[int]) -> dict[str, None]:
+def _gated_channels(network: Any, cells: Sequence[int]) -> dict[str, None]:
     kinds, which = network.distinct_cells
     return {
         name: None
@@ -180,7 +198,7 @@ def _gated_channels(network: "Network", cells: Sequence[int]) -> dict[str, None]
 
 
 def _add_unitary(
-    network: "Network", noise: ChannelNoise, cells: Sequence[int], found: dict[int, dict[tuple[int, int], float]]
+    network: Any, noise: ChannelNoise, cells: Sequence[int], found: dict[int, dict[tuple[int, int], float]]
 ) -> None:
     (kinds, which), names = network.distinct_cells, _gated_channels(network, cells)
     if not names:
@@ -190,11 +208,11 @@ def _add_unitary(
         raise unknown("gated channel", name, names)
     by_kind = {kind: _unitary(kinds[kind], wanted) for kind in {int(which[i]) for i in cells}}
     for i in cells:
-        own = by_kind[int(which[i])]
-        if own.keys() & found.get(i, {}).keys():
+        channels = by_kind[int(which[i])]
+        if channels.keys() & found.get(i, {}).keys():
             raise InputError(f"two ChannelNoise act on the same channel of cell {i}; keep one")
-        if own:
-            found[i] = found.get(i, {}) | own
+        if channels:
+            found[i] = found.get(i, {}) | channels
 
 
 def _unitary(cell: Cell, wanted: dict[str, float]) -> dict[tuple[int, int], float]:
@@ -205,8 +223,7 @@ def _unitary(cell: Cell, wanted: dict[str, float]) -> dict[tuple[int, int], floa
             unitary = wanted.get(f"{section.name}.{channel.name}", wanted.get(channel.name))
             if unitary and channel.gates:
                 found[i, j] = unitary
-                # 1 S/cm² on 1 µm² is 10,000 pS.
-                counts[channel.name] = counts.get(channel.name, 0) + channel.g_max * section.area * 1e4 / unitary
+                counts[channel.name] = counts.get(channel.name, 0) + section.conductance(channel.g_max) * 1e6 / unitary
     for name, count in counts.items():
         if 0 < count < MIN_CHANNELS:
             raise InputError(

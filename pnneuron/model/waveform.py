@@ -1,6 +1,7 @@
 """A quantity over time, which serves every stimulus."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from pnneuron.errors import InputError, check_count, check_number
 MAX_SAMPLES = 50_000_000
 # Straight lines between this many samples lose 1.3e-5 of a sine's amplitude.
 _SAMPLES_PER_CYCLE = 512
+# The product of two ramps is a parabola, which straight lines follow to this share of its size.
+_PRODUCT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +23,7 @@ class Waveform:
     """Straight lines between samples, and constant before the first and after the last.
 
     A time that is given twice is a jump, and at that time the waveform has its new value. Call it with times to
-    read it. Waveforms add, subtract, and multiply by numbers.
+    read it. Waveforms add, subtract and multiply, with each other and with numbers.
 
     Parameters
     ----------
@@ -104,6 +107,22 @@ class Waveform:
         """The largest magnitude."""
         return float(np.abs(self.values).max())
 
+    @cached_property
+    def amplitude(self) -> float:
+        """The value that is furthest from the first."""
+        return float(self.values[np.argmax(np.abs(self.values - self.values[0]))])
+
+    def with_amplitude(self, amplitude: float) -> "Waveform":
+        """Return the waveform stretched, around its first value, to another `amplitude`."""
+        first = self.values[0]
+        if amplitude == self.amplitude:
+            return self
+        if len(self.values) == 1:
+            return Waveform(self.times, [amplitude])
+        if self.amplitude == first:
+            raise InputError("a flat waveform has no shape to give an amplitude to; build it with another amplitude")
+        return Waveform(self.times, first + (self.values - first) / (self.amplitude - first) * (amplitude - first))
+
     def mean(self, edges: ArrayLike, rate: float = 0.0) -> np.ndarray:
         """Return the exact mean between each two of the increasing times `edges`.
 
@@ -125,15 +144,25 @@ class Waveform:
         inner = np.flatnonzero(times[:-2] == times[2:]) + 1
         return Waveform(np.delete(times, inner), np.delete(self.values, inner))
 
-    def __add__(self, other: "Waveform | float") -> "Waveform":
-        other = as_waveform(other)
-        times = np.union1d(self.times, other.times)
-        before, after = (self(times, before=side) + other(times, before=side) for side in (True, False))
+    def _combined(self, other: "Waveform", operation: Callable[..., np.ndarray], times: np.ndarray) -> "Waveform":
+        before, after = (operation(self(times, before=side), other(times, before=side)) for side in (True, False))
         kept = np.column_stack([np.isin(times, np.r_[self.jumps, other.jumps]), np.ones(len(times), bool)])
         return Waveform(np.repeat(times, 2)[kept.ravel()], np.column_stack([before, after])[kept])
 
-    def __mul__(self, factor: float) -> "Waveform":
-        return Waveform(self.times, self.values * check_number("a waveform's factor", factor))
+    def __add__(self, other: "Waveform | float") -> "Waveform":
+        other = as_waveform(other)
+        return self._combined(other, np.add, np.union1d(self.times, other.times))
+
+    def __mul__(self, factor: "Waveform | float") -> "Waveform":
+        if not isinstance(factor, Waveform):
+            return Waveform(self.times, self.values * check_number("a waveform's factor", factor))
+        times = np.union1d(self.times, factor.times)
+        rises = [(each(times[1:], before=True) - each(times[:-1])) / (each.largest or 1) for each in (self, factor)]
+        # One straight line misses the parabola by a quarter of the product of the rises, and n lines by 1/n² of that.
+        pieces = np.ceil(np.sqrt(np.abs(rises[0] * rises[1]) / 4 / _PRODUCT_TOLERANCE)).clip(1).astype(int)
+        ends = np.r_[0, np.cumsum(pieces)]
+        check_count("a waveform's number of samples", ends[-1], at_most=MAX_SAMPLES)
+        return self._combined(factor, np.multiply, np.unique(np.interp(np.arange(ends[-1] + 1), ends, times)))
 
     __radd__, __rmul__ = __add__, __mul__
 

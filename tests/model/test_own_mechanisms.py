@@ -9,7 +9,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.model import nmodl
-from pnneuron.model.parameters import parameters, unit_of
+from pnneuron.model.parameters import Parameters, parameters
 
 FILES = Path(__file__).parents[1] / "data" / "nmodl"
 SPACE, POOL, KDR = (pn.Mechanism(FILES / name) for name in ("kspace.mod", "capool.mod", "kdr.mod"))
@@ -79,7 +79,7 @@ def test_dotted_names_reach_a_mechanism_only_through_its_name():
     changed = parameters(pn.with_parameters(network, {"soma.diameter": 30, "space.tau": 7}))
     moved = {name: x for name, x in changed.items() if x != parameters(network)[name]}
     assert moved == {"mine.soma.diameter": 30, "mine.soma.space.tau": 7}
-    assert unit_of("mine.soma.space.bath", network) == "mM"
+    assert Parameters(network, ["mine.soma.space.bath"]).units == ("mM",)
 
 
 def test_vary_shifts_potentials_and_scales_the_rest():

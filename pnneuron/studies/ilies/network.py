@@ -9,7 +9,7 @@ import networkx as nx
 
 from pnneuron.errors import InputError
 from pnneuron.model import Cell, Junction, Network, ilies
-from pnneuron.model.parameters import with_parameters
+from pnneuron.model.parameters import OF_JUNCTIONS, parameter_names, with_parameters
 from pnneuron.studies.ilies.calibration import calibrate
 from pnneuron.topology.nucleus import ilies_graph
 
@@ -21,10 +21,32 @@ MODEL: dict[str, Any] = {
 }
 
 
+def _pair(pacemaker: Cell, relay: Cell, junction: Junction) -> Network:
+    """Return the smallest network that has each part of the model."""
+    return Network((pacemaker, relay), ((0, 1),), (junction,), ("pacemaker", "relay"), temperature=ilies.TEMPERATURE)
+
+
+PAIR = _pair(ilies.PACEMAKER, ilies.RELAY, ilies.JUNCTION)
+
+
+def _is_calibrated(name: str) -> bool:
+    """Tell a name of the model that is calibrated from one of the start, or of only some of the junctions."""
+    parts = str(name).split(".")
+    return parts[-1] not in ("v_init", "threshold") and (parts[0] != "junction" or len(parts) == 2)
+
+
+PARAMETER_NAMES = sorted(filter(_is_calibrated, parameter_names(PAIR)))
+
+
+def _model(pair: Network, values: Mapping[str, float]) -> dict[str, Any]:
+    changed = with_parameters(pair, values)
+    return dict(zip(MODEL, (*changed.cells, *changed.junctions, changed.temperature), strict=True))
+
+
 @lru_cache(maxsize=1024)
-def changed_model(changes: tuple[tuple[str, float], ...], *parts: Cell | Junction) -> dict[str, Any]:
-    """Return `MODEL`, with any other pacemaker, relay and junction, and with parameters changed by dotted name."""
-    return with_parameters(MODEL | dict(zip(MODEL, parts, strict=False)), dict(changes))
+def changed_model(changes: tuple[tuple[str, float], ...]) -> dict[str, Any]:
+    """Return `MODEL` with parameters changed by dotted name."""
+    return _model(PAIR, dict(changes))
 
 
 def ilies_network(
@@ -53,7 +75,7 @@ def ilies_network(
     graph : networkx.DiGraph, optional
         Wire this graph instead. Each node's ``population`` is ``pacemaker`` or ``relay``.
     parameters : mapping of str to float, optional
-        By dotted name, such as ``k.reversal``, ``relay.axon.length``, ``junction.g_max`` or ``temperature``.
+        As in `with_parameters`, such as ``k.reversal``, ``relay.axon.length``, ``junction.g_max`` or ``temperature``.
     duration : float, optional
         ms; by default 100 periods of the slower cell.
     calibration_engine : {"neuron", "fast"}
@@ -62,7 +84,8 @@ def ilies_network(
     junction : Junction, optional
         Your own, in place of the published ones. If no one threshold suits both cells, each gets its own.
     """
-    model = changed_model(tuple((parameters or {}).items()), *_own_parts(pacemaker, relay, junction))
+    pair, values = _pair(*_parts(pacemaker, relay, junction)), dict(parameters or {})
+    model = _model(pair, {name: x for name, x in values.items() if _is_calibrated(name)})
     if graph is None:
         graph = ilies_graph(n_pacemaker, n_relay, k_pp, k_pr, seed)
     elif not graph.is_directed() and model["junction"].kind != "ohmic":
@@ -73,14 +96,17 @@ def ilies_network(
     network = Network.from_graph(
         graph, cells, model["junction"], duration=found.duration if duration is None else duration, **options
     )
-    if found.relay_threshold == found.threshold:
+    if found.relay_threshold != found.threshold:
+        levels = [found.relay_threshold if x == "relay" else found.threshold for x in network.populations]
+        network = network.replace(threshold=levels)
+    if all(map(_is_calibrated, values)):
         return network
-    return network.replace(
-        threshold=[found.relay_threshold if x == "relay" else found.threshold for x in network.populations]
-    )
+    # The names of all junctions and those of some must meet in one call, as in any other network.
+    later = {name: x for name, x in values.items() if name in OF_JUNCTIONS or not _is_calibrated(name)}
+    return with_parameters(network.replace(junctions=pair.junctions * len(network.edges)), later)
 
 
-def _own_parts(pacemaker: Cell | None, relay: Cell | None, junction: Junction | None) -> tuple[Cell, Cell, Junction]:
+def _parts(pacemaker: Cell | None, relay: Cell | None, junction: Junction | None) -> tuple[Cell, Cell, Junction]:
     """Fill in the published parts. Their junction moves to the one section of a pacemaker that has no axon."""
     for name, part, kind in (("pacemaker", pacemaker, Cell), ("relay", relay, Cell), ("junction", junction, Junction)):
         if not isinstance(part, kind | None):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pnneuron.dynamics.names import check_nanosiemens
 from pnneuron.dynamics.settling import mean_thresholds
 from pnneuron.engines import simulate
 from pnneuron.engines.run import FAST_DT_MS
 from pnneuron.errors import collected_warnings, unknown
 from pnneuron.model import Junction, Network, Site, lucas
+from pnneuron.model.plausibility import check_nanosiemens
 from pnneuron.topology.nucleus import lucas_graph
 
 WIRINGS = {

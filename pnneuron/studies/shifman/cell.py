@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from pnneuron.dynamics.names import changed, value_of, warn_of_slip
 from pnneuron.errors import InputError
 from pnneuron.io.models import load
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, Network, shifman
 from pnneuron.model.mechanisms import refuse
+from pnneuron.model.parameters import with_parameters
 
 _DURATION_MS = 200.0
 # Every published fit's spike passes through this.
@@ -33,10 +33,7 @@ def shifman_cell(fit: PathLike | Cell = "i", parameters: Mapping[str, float] | N
         cell = load(Path(fit) / "cell.json" if Path(fit).is_dir() else fit, Cell)
     else:
         raise InputError(f"the fit {str(fit)!r} is neither one of {', '.join(shifman.FITS)} nor a saved cell's file")
-    result = changed(cell, parameters or {})
-    for name, value in (parameters or {}).items():
-        warn_of_slip(name, value, value_of(cell, name))
-    return result
+    return with_parameters(cell, parameters or {})
 
 
 def single_cell(cell: Cell) -> Network:
