@@ -6,7 +6,6 @@ from .analysis.cycles import period_cv as period_cv
 from .analysis.firing import firing_summary as firing_summary
 from .analysis.firing import network_summary as network_summary
 from .analysis.locking import phase_locking as phase_locking
-from .analysis.parameters import parameter_table as parameter_table
 from .analysis.phase import kuramoto as kuramoto
 from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision
@@ -53,6 +52,7 @@ from .model import ilies as ilies
 from .model import lucas as lucas
 from .model.channels import hh_channels as hh_channels
 from .model.mechanisms import Mechanism as Mechanism
+from .model.parameters import parameter_table as parameter_table
 from .model.parameters import with_parameters as with_parameters
 from .model.variation import vary as vary
 from .reports.activity import plot_frequency as plot_frequency

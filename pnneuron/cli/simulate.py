@@ -54,7 +54,7 @@ def _export(args: Namespace) -> Summary:
 
 
 def _parameters(args: Namespace) -> Summary:
-    from pnneuron.analysis.parameters import parameter_table
+    from pnneuron.model.parameters import parameter_table
 
     table = parameter_table(models.network(args)).set_index("name")
     rows = {name: row.dropna().to_dict() for name, row in table.iterrows()}

@@ -114,8 +114,8 @@ class Network:
         self.__dict__["synapses"] = tuple(self.targets.synapses)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # What an earlier release resolved lacks the synapses.
-        self.__dict__.update({name: value for name, value in state.items() if name != "targets"})
+        # What an earlier release worked out and kept may lack what this one needs, so only the fields count.
+        self.__dict__.update({f.name: state[f.name] for f in dataclasses.fields(self) if f.name in state})
 
     def _check_one_per_cell(self, field: str) -> None:
         if len(getattr(self, field)) != len(self):

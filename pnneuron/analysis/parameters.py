@@ -1,3 +1,0 @@
-"""Until its callers have switched."""
-
-from pnneuron.model.parameters import parameter_table as parameter_table
