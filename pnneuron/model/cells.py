@@ -85,7 +85,7 @@ class Section:
         fields.items(self, "channels", Channel)
         fields.distinct_names(self, "channels")
         fields.items(self, "mechanisms", Mechanism)
-        check_section(self)
+        check_section(self.name, (channel.name for channel in self.channels), self.mechanisms)
 
     @property
     def area(self) -> float:

@@ -3,16 +3,13 @@
 import dataclasses
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pnneuron.errors import InputError, check_number, unknown, warn
 from pnneuron.model import fields, nmodl
-
-if TYPE_CHECKING:
-    from pnneuron.model.cells import Cell, Section
 
 _SAVED = ("file", "name", "position", "parameters", "source")
 _UNSUPPORTED = {
@@ -144,7 +141,7 @@ class Mechanism:
         if not self.trusted:
             raise InputError(
                 f"{self.file} came with a saved file, and NMODL can do whatever a program can; read its source, "
-                "and if you trust it, load with trust=True or pass --trust"
+                "and if you trust it, load with `trust=True`"
             )
         if (path := self.__dict__.get("_path")) is None:
             return
@@ -170,21 +167,21 @@ class Mechanism:
         return cls(**data, trusted=trusted)
 
 
-def ions_of(section: "Section") -> list[str]:
-    """Return the ions that the section's mechanisms use."""
-    return list(dict.fromkeys(ion for mechanism in section.mechanisms for ion in mechanism.declared.ions))
+def ions_of(mechanisms: Sequence[Mechanism]) -> list[str]:
+    """Return the ions that a section's mechanisms use."""
+    return list(dict.fromkeys(ion for mechanism in mechanisms for ion in mechanism.declared.ions))
 
 
-def writers(section: "Section", variable: str) -> list[Mechanism]:
-    """Return the section's mechanisms that write a variable of an ion."""
-    return [m for m in section.mechanisms if any(variable in ion.writes for ion in m.declared.ions.values())]
+def writers(mechanisms: Sequence[Mechanism], variable: str) -> list[Mechanism]:
+    """Return a section's mechanisms that write a variable of an ion."""
+    return [m for m in mechanisms if any(variable in ion.writes for ion in m.declared.ions.values())]
 
 
-def state_names(section: "Section") -> list[str]:
+def state_names(mechanisms: Sequence[Mechanism]) -> list[str]:
     """Return what `SectionState.others` holds: each mechanism's STATEs and the concentrations that it writes."""
     return [
         f"{m.name}.{name}"
-        for m in section.mechanisms
+        for m in mechanisms
         for name in (
             *m.declared.states,
             *(x for ion, use in m.declared.ions.items() for x in nmodl.ion_variables(ion)[1:3] if x in use.writes),
@@ -192,27 +189,27 @@ def state_names(section: "Section") -> list[str]:
     ]
 
 
-def check_section(section: "Section") -> None:
-    """Require the section's mechanisms to get along with its channels and with each other."""
-    if not section.mechanisms:
+def check_section(section: str, channels: Iterable[str], mechanisms: Sequence[Mechanism]) -> None:
+    """Require a section's mechanisms to get along with its channels and with each other."""
+    if not mechanisms:
         return
-    where = f"in section {section.name!r}"
-    names = [channel.name for channel in section.channels] + [m.name for m in section.mechanisms]
+    where = f"in section {section!r}"
+    names = [*channels, *(m.name for m in mechanisms)]
     if len(set(names)) < len(names):
-        raise InputError(f"the channels and mechanisms {where} need distinct names, not {names}; pass name=")
-    if reserved := {"junction", "clamp", "synapse", "noise"}.intersection(m.name for m in section.mechanisms):
-        raise InputError(f"a mechanism cannot be named {reserved.pop()!r}, which probes use; pass name=")
-    dense = [m.suffix for m in section.mechanisms if not m.is_point]
+        raise InputError(f"the channels and mechanisms {where} need distinct names, not {names}; pass `name`")
+    if reserved := {"junction", "clamp", "synapse", "noise"}.intersection(m.name for m in mechanisms):
+        raise InputError(f"a mechanism cannot be named {reserved.pop()!r}, which probes use; pass `name`")
+    dense = [m.suffix for m in mechanisms if not m.is_point]
     if len(set(dense)) < len(dense):
         raise InputError(f"one density mechanism stands twice {where}; copy its file, and give that another SUFFIX")
-    for name in (x for ion in ions_of(section) for x in nmodl.ion_variables(ion)[:3]):
-        if len(found := writers(section, name)) > 1:
+    for name in (x for ion in ions_of(mechanisms) for x in nmodl.ion_variables(ion)[:3]):
+        if len(found := writers(mechanisms, name)) > 1:
             raise InputError(f"{found[0].file} and {found[1].file} both write {name} {where}; keep one of them")
-        if len({m.values[name] for m in section.mechanisms if name in m.values}) > 1:
+        if len({m.values[name] for m in mechanisms if name in m.values}) > 1:
             raise InputError(f"the mechanisms {where} share {name} but give it different values; give it once")
 
 
-def refuse(cells: Iterable["Cell"], what: str) -> None:
+def refuse(cells: Iterable[Any], what: str) -> None:
     """Raise the error by which `what`, such as "the fast engine", refuses cells that have a `Mechanism`."""
     for mechanism in (m for cell in cells for section in cell.sections for m in section.mechanisms):
         raise InputError(

@@ -158,7 +158,8 @@ class Network:
                         f"the initial state of cell {i}'s {section.name} needs {wanted} gate values, "
                         f"not {len(state.gates)}"
                     )
-                if state.others and len(state.others) != (wanted := len(state.v) * len(state_names(section))):
+                wanted = len(state.v) * len(state_names(section.mechanisms))
+                if state.others and len(state.others) != wanted:
                     raise InputError(
                         f"the initial state of cell {i}'s {section.name} needs {wanted} values for its mechanisms, "
                         f"not {len(state.others)}"

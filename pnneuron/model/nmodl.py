@@ -29,7 +29,7 @@ VARIABLE = re.compile(
     """,
     re.VERBOSE,
 )
-_NEURONS_OWN = {"v", "t", "dt", "celsius", "diam", "area"}
+_PROVIDED = {"v", "t", "dt", "celsius", "diam", "area"}
 MAX_CHARACTERS = 1_000_000
 # NEURON marks what it has included in the same way.
 _ENTER, _LEAVE = ":::INCLUDE ", ":::end INCLUDE"
@@ -166,16 +166,16 @@ def declarations(text: str) -> Declarations:
     units: dict[str, str] = {}
     values: dict[str, dict[str, float]] = {"PARAMETER": {}, "STATE": {}, "ASSIGNED": {}}
     ignored = {}
-    for keyword, own in values.items():
+    for keyword, declared in values.items():
         for found in VARIABLE.finditer(" ".join(block.body for block in blocks(code, keyword))):
             name, value = found["name"], float(re.sub(r"\s", "", found["value"] or "0"))
             size = sizes.get(found["size"]) or found["size"] or ""
             if name in shared and found["value"]:
                 ignored[name] = value
-            if name in shared | _NEURONS_OWN or (keyword == "ASSIGNED" and name in listed["GLOBAL"]):
+            if name in shared | _PROVIDED or (keyword == "ASSIGNED" and name in listed["GLOBAL"]):
                 continue
             for element in [f"{name}[{i}]" for i in range(min(int(size), 10_000))] if size.isdecimal() else [name]:
-                own[element], units[element] = value, _plain(found["unit"] or "")
+                declared[element], units[element] = value, _plain(found["unit"] or "")
     currents = dict.fromkeys(listed["NONSPECIFIC_CURRENT"] + listed["ELECTRODE_CURRENT"], 0.0)
     parameters = {name: x for name, x in values["PARAMETER"].items() if name not in currents and "[" not in name}
     return Declarations(

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 from pnneuron.engines.neuron.apart import alone
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms
-from pnneuron.engines.neuron.live.build import built
+from pnneuron.engines.neuron.live.build import built, run_live, stepped
 from pnneuron.engines.neuron.live.session import configured
-from pnneuron.engines.neuron.live.stepping import run_live, stepped
 from pnneuron.engines.neuron.stimuli import require_fixed_step
 from pnneuron.engines.run import Run
 from pnneuron.engines.watch import Watch

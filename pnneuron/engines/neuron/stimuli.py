@@ -1,20 +1,24 @@
 """A network's stimuli in NEURON's terms: point processes, and tables for ``Vector.play``. Live or exported."""
 
+import heapq
 import math
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pnneuron.engines.neuron.mechanisms import Mechanism
+from pnneuron.engines.neuron.mechanisms import CellKind
 from pnneuron.errors import InputError
-from pnneuron.model import Network, Site, VoltageClamp, Waveform
+from pnneuron.model import Network, Site, Synapse, VoltageClamp, Waveform
 from pnneuron.model.targets import Scheduled
 from pnneuron.model.waveform import centroid
 
 _ALWAYS_ON = {"delay": 0.0, "dur": 1e12}
 # The steps after a jump's own that are damped, and how far apart such stretches are at least.
 _DAMPED, _UNDAMPED = (1, 2, 3), 20
+# After this many time constants a conductance is a 1e-19th of its peak, and pn_alpha's is 0.
+_LIFE = 50
 
 
 class Point(NamedTuple):
@@ -143,9 +147,7 @@ def points(network: Network) -> list[Point]:
     return found
 
 
-def drives(
-    network: Network, mechanisms: Callable[[int], list[list[Mechanism]]], centred_dt: float | None
-) -> dict[Drive, list[Target]]:
+def drives(network: Network, kinds: Sequence[CellKind], centred_dt: float | None) -> dict[Drive, list[Target]]:
     """Return what each waveform moves. `centred_dt` is the step of Crank-Nicolson, if that is the solver."""
     found: dict[Drive, list[Target]] = {}
     for number, (_, clamp, _) in enumerate(network.targets.electrodes):
@@ -169,7 +171,7 @@ def drives(
                 drive, target = drive._replace(offset=drive.offset - section.bias), Target("point", bias, "amp")
                 bias += 1
             else:
-                mechanism = mechanisms(scheduled.cell)[scheduled.section][scheduled.channel]
+                mechanism = kinds[scheduled.cell].mechanisms[scheduled.section][scheduled.channel]
                 variable = mechanism.variable({"g_max": "gmax", "reversal": "e"}[scheduled.field])
                 target = Target("cell", scheduled.cell, variable, section.name)
         found.setdefault(drive, []).append(target)
@@ -194,14 +196,14 @@ def _clamp_rate(network: Network, number: int, dt: float) -> float:
     return 1 / (clamp.resistance * capacitance)
 
 
-def _g_min(g_max: Scheduled, own: float) -> Waveform | None:
-    """Return the lesser of a junction's `own` g_min and its scheduled g_max, unless that is always the first."""
-    times, above = g_max.waveform.times, g_max.offset + g_max.scale * g_max.waveform.values - own
+def _g_min(g_max: Scheduled, g_min: float) -> Waveform | None:
+    """Return the lesser of a junction's `g_min` and its scheduled g_max, unless that is always the first."""
+    times, above = g_max.waveform.times, g_max.offset + g_max.scale * g_max.waveform.values - g_min
     if above.min() >= 0:
         return None
     i = np.flatnonzero((above[:-1] * above[1:] < 0) & (np.diff(times) > 0))
     crossings = times[i] + np.diff(times)[i] * above[i] / (above[i] - above[i + 1])
-    return Waveform(np.insert(times, i + 1, crossings), own + np.insert(np.minimum(above, 0), i + 1, 0))
+    return Waveform(np.insert(times, i + 1, crossings), g_min + np.insert(np.minimum(above, 0), i + 1, 0))
 
 
 def table(drive: Drive, grid: Grid | None, end: float = math.inf) -> Table:
@@ -238,5 +240,38 @@ def require_fixed_step(network: Network, dt: float | None) -> None:
     """Refuse channel noise under CVode."""
     if network.targets.unitary and not dt:
         raise InputError(
-            "on NEURON, ChannelNoise needs a fixed step; give one, such as dt=0.005, or use the fast engine"
+            "on NEURON, ChannelNoise needs a fixed step; give one, such as `dt=0.005`, or use the fast engine"
         )
+
+
+def trains(synapses: Sequence[Synapse], duration: float) -> list[list[Synapse]]:
+    """Deal the synapses that act within `duration` ms to as few trains as can carry them.
+
+    A train sits at one site. It sums synapses of one tau and reversal, and is free for others once those are over.
+    """
+    found: list[list[Synapse]] = []
+    current: dict[tuple[int, Site, float, float], int] = {}
+    ends: dict[tuple[int, Site], list[tuple[float, int, int]]] = defaultdict(list)
+    for synapse in sorted(synapses, key=lambda synapse: synapse.onset):
+        if not -_LIFE * synapse.tau < synapse.onset < duration:
+            continue
+        queue = ends[synapse.cell, synapse.site]
+        # An entry is out of date if its train has grown since.
+        while queue and queue[0][2] != len(found[queue[0][1]]):
+            heapq.heappop(queue)
+        if _kind(synapse) not in current:
+            if queue and queue[0][0] <= synapse.onset:
+                free = heapq.heappop(queue)[1]
+                del current[_kind(found[free][-1])]
+            else:
+                free = len(found)
+                found.append([])
+            current[_kind(synapse)] = free
+        number = current[_kind(synapse)]
+        found[number].append(synapse)
+        heapq.heappush(queue, (synapse.onset + _LIFE * synapse.tau, number, len(found[number])))
+    return found
+
+
+def _kind(synapse: Synapse) -> tuple[int, Site, float, float]:
+    return synapse.cell, synapse.site, synapse.tau, synapse.reversal

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pnneuron.engines.neuron.compiling import toolchain
+from pnneuron.engines.neuron.compiling import compiler
 from pnneuron.engines.neuron.compiling.compiler import scratch_folder
 from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 
@@ -19,7 +19,7 @@ def tool():
     """
 
     def run(folder, name, *arguments):
-        program, environment = toolchain.nrnivmodl(links) if name == "nrnivmodl" else toolchain.program(name, links)
+        program, environment = compiler.nrnivmodl(links) if name == "nrnivmodl" else compiler.program(name, links)
         if "-coreneuron" in arguments and "NRNHOME" in environment and " " in str(program.resolve()):
             copy = copy_of(Path(environment["NRNHOME"]).resolve(), links)
             program, environment["NRNHOME"] = copy / "bin" / name, str(copy)

@@ -11,7 +11,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron import cache
-from pnneuron.engines.neuron.compiling import compiler, toolchain
+from pnneuron.engines.neuron.compiling import compiler
 from pnneuron.engines.neuron.compiling.shipped import RELEASED
 from pnneuron.model.nmodl import fingerprint
 from pnneuron.paths import sources
@@ -142,11 +142,11 @@ def test_the_compiler_that_neuron_was_built_with_is_kept(built_with, chosen, use
     """As in a conda or cluster installation, which has no wheel's folder."""
     (tmp_path / "nrnivmodl").touch(0o755)
     (tmp_path / "nrnmech_makefile").write_text(f"ifeq ($(origin CXX), default)\n    CXX = {built_with}\nendif\n")
-    monkeypatch.setattr(toolchain, "_package", lambda: tmp_path)
+    monkeypatch.setattr(compiler, "_package", lambda: tmp_path)
     monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setenv("CXX", chosen) if chosen else monkeypatch.delenv("CXX", raising=False)
-    script, environment = toolchain.nrnivmodl(tmp_path)
+    script, environment = compiler.nrnivmodl(tmp_path)
     assert script == tmp_path / "nrnivmodl" and "CC" not in environment
     assert environment["CXX"].endswith(used) if used else "CXX" not in environment
 
@@ -179,7 +179,7 @@ def test_a_users_own_mechanisms_and_some_of_the_released_ones_are_kept(tmp_path,
     tool(tmp_path, "nrnivmodl")
     # One missing file shows as much as all of them, in a tenth of the time.
     code = """
-from pnneuron.engines.neuron import loading
+from pnneuron.engines.neuron.compiling import loading
 shipped = loading.mechanism_sources()
 loading.mechanism_sources = lambda: {name: shipped[name] for name in ("pn_hh_k.mod", "pn_leak.mod")}
 h = loading.load_mechanisms()

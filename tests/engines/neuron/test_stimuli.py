@@ -5,8 +5,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import pnneuron as pn
-from pnneuron.engines.neuron.live.spline import spline
-from pnneuron.engines.neuron.live.synapses import trains
+from pnneuron.engines.neuron.live.sampling import spline
+from pnneuron.engines.neuron.stimuli import trains
 from pnneuron.model import ilies
 
 PASSIVE = pn.Cell("passive", [pn.Section("soma", 20, 20, [pn.Channel("leak", 1e-3, -65)], lumped=True)])

@@ -1,17 +1,34 @@
 """Write a network as a folder of hoc and NMODL that NEURON runs with no Python."""
 
 import itertools
-from collections.abc import Iterable
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from pnneuron._version import __version__
+from pnneuron.engines.neuron import stimuli
 from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
-from pnneuron.engines.neuron.hoc import hoc_experiment
-from pnneuron.engines.neuron.hoc.hoc_model import HocModel
-from pnneuron.engines.neuron.hoc.hoc_own import HocOwn
-from pnneuron.engines.neuron.nmodl import own_source
+from pnneuron.engines.neuron.mechanisms import (
+    CellKind,
+    GateTables,
+    alpha_parameters,
+    halfgap_parameters,
+    network_mechanisms,
+    noise_starts,
+    state_variables,
+)
+from pnneuron.engines.neuron.nmodl import adapting
+from pnneuron.engines.neuron.nmodl.inserting import section_ions
+from pnneuron.engines.neuron.stimuli import Drive, Target, trains
 from pnneuron.engines.run import Run, Solver, check_segments
-from pnneuron.model import Network, Probe
-from pnneuron.model.probes import reading
+from pnneuron.errors import InputError
+from pnneuron.model import Network, Probe, Site, noise
+from pnneuron.model.mechanisms import state_names
+from pnneuron.model.probes import Reading
+from pnneuron.model.probes import reading as reading_of
 from pnneuron.paths import sources
 
 _INIT = """\
@@ -88,6 +105,23 @@ _OPTIONAL = {
     "state.hoc": "the state to start from",
 }
 _LOADED = ("junction.hoc", "spikes.hoc", "experiment.hoc", "model.hoc", "own.hoc", "stimuli.hoc", "probes.hoc")
+MAX_NUMBERS = 30_000_000
+# Up to this many, each synapse is a pn_alpha of its own, which is easier to edit.
+_FEW_SYNAPSES = 100
+
+_QUEUE = """\
+objref events, queuer
+events = new List()
+// add_event(train, onset, tau, gmax, e)
+proc add_event() { localobj event, nobody
+    event = new NetCon(nobody, $o1)
+    event.weight[0] = $2  event.weight[1] = $3  event.weight[2] = $4  event.weight[3] = $5
+    events.append(event)
+}
+proc queue_events() { local i
+    for i = 0, events.count() - 1 { events.o(i).event(events.o(i).weight[0]*(events.o(i).weight[0] > 0)) }
+}
+queuer = new FInitializeHandler("queue_events()")"""
 
 
 def export_files(
@@ -98,23 +132,23 @@ def export_files(
     length, dt = run.solver.segment_length, run.steps()[1] if run.solver.dt else None
     assert length is not None
     check_segments(sum(section.segments(length) for cell in network.cells for section in cell.sections))
-    model, readings = HocModel(network, length), [reading(network, probe) for probe in run.signals.probes]
-    files = {"model.hoc": _text(itertools.chain(model.lines(), hoc_experiment.synapses(model, readings)))}
-    own = HocOwn(model)
-    if own.mechanisms:
-        files["own.hoc"] = _text(own.lines())
+    model, readings = HocModel(network, length), [reading_of(network, probe) for probe in run.signals.probes]
+    files = {"model.hoc": _text(itertools.chain(model.lines(), _synapses(model, readings)))}
+    inserted = HocInserted(model)
+    if inserted.mechanisms:
+        files["own.hoc"] = _text(inserted.lines())
     if not dt:
-        own_source.refuse_variable_step(own.mechanisms)
+        adapting.refuse_variable_step(inserted.mechanisms)
     if network.stimuli:
-        files |= hoc_experiment.stimulus_files(model, dt)
+        files |= _stimulus_files(model, dt)
     if readings:
-        files["probes.hoc"] = _text(hoc_experiment.probes(model, own, readings, record_step))
+        files["probes.hoc"] = _text(_probes(model, inserted, readings, record_step))
     if model.sampled:
-        files["gates.dat"] = hoc_experiment.data_file(model.tables.samples)
-    copied = ["junction.hoc", "spikes.hoc", *["experiment.hoc"] * (len(files) > 1)]
+        files["gates.dat"] = _data_file(model.tables.samples)
+    copied = ["junction.hoc", "spikes.hoc", "experiment.hoc"] if len(files) > 1 else ["junction.hoc", "spikes.hoc"]
     files |= {name: (sources("hoc") / name).read_text("utf-8") for name in copied}
     if network.initial_state:
-        files["state.hoc"] = _text(itertools.chain(model.state(), own.state()))
+        files["state.hoc"] = _text(itertools.chain(model.state(), inserted.state()))
     files["init.hoc"] = _INIT.format(
         network=network,
         loads="\n".join(f'{{ load_file("{name}") }}' for name in _LOADED if name in files),
@@ -124,14 +158,308 @@ def export_files(
         start=_FROM_STATE if network.initial_state else f"{{ finitialize({network.v_init!r}) }}",
         run=_UNEVEN_RUN if "steps.dat" in files else _RUN,
         last=len(network) - 1,
-        signals='{ signals.write("signals.csv") }\n' * bool(readings),
+        signals='{ signals.write("signals.csv") }\n' if readings else "",
     )
     rows = "".join(f"| `{name}` | {holds} |\n" for name, holds in _OPTIONAL.items() if name in files)
     files["README.md"] = _README.format(
         cells=len(network), junctions=len(network.edges), duration=network.duration, version=__version__, rows=rows
     )
-    return files | mechanism_sources() | own.files | {f"{name}.mod": text for name, text in model.sources.items()}
+    return files | mechanism_sources() | inserted.files | {f"{name}.mod": text for name, text in model.sources.items()}
 
 
 def _text(lines: Iterable[str]) -> str:
     return "\n".join(lines) + "\n"
+
+
+def comment(text: str) -> str:
+    """Quote a user's text so that it cannot leave its one-line comment."""
+    return f"// {json.dumps(text[:40])}"
+
+
+def on(cell: object, section: str) -> str:
+    """Name a section of a cell."""
+    return f"cell[{cell}].{_name(section)}"
+
+
+def assignments(values: Mapping[str, Any], prefix: str = "", suffix: str = "") -> str:
+    """Write ``name = value`` for each, on one line."""
+    return "  ".join(
+        f"{prefix}{'del' if name == 'delay' else name}{suffix} = {float(x)!r}" for name, x in values.items()
+    )
+
+
+def _name(section: str) -> str:
+    """Keep a section's name clear of hoc's own words."""
+    return section if section in ("soma", "axon") else f"sec_{section}"
+
+
+class HocModel:
+    """A network on a mesh. `sources` is the NMODL that it needs beyond mod/, by mechanism."""
+
+    def __init__(self, network: Network, segment_length: float) -> None:
+        self.network, self.length, self.tables = network, segment_length, GateTables()
+        self._distinct, self._index = network_mechanisms(network, self.tables)
+        self.kinds = [self._distinct[which] for which in self._index]
+        used = [mechanism for kind in self._distinct for inserted in kind.mechanisms for mechanism in inserted]
+        self.sources = {mechanism.name: mechanism.source for mechanism in used if mechanism.source}
+        self.sampled = list(dict.fromkeys(mechanism.name for mechanism in used if mechanism.reads_samples))
+
+    def middle(self, cell: int, site: Site) -> float:
+        """Return the position of the middle of the site's segment."""
+        description = self.network.cells[cell]
+        count = description.sections[description.index(site)].segments(self.length)
+        return (site.segment(count) + 0.5) / count
+
+    def lines(self) -> Iterator[str]:
+        """Yield the cells, their spike detectors and their junctions."""
+        network = self.network
+        for number, kind in enumerate(self._distinct):
+            yield from self._template(number, kind)
+        if self.sampled:
+            yield "// The gates that are given by samples.\nobjref gate_samples"
+            yield 'gate_samples = pn_read("gates.dat")'
+        for name in self.sampled:
+            yield f"{{ table_samples_{name}(&gate_samples.x[0], gate_samples.size(), 0, gate_samples.size() - 1) }}"
+        yield f"objref cell[{len(network)}], spikes[{len(network)}]"
+        for i, (which, threshold) in enumerate(zip(self._index, network.thresholds.tolist(), strict=True)):
+            detector = f"spikes[{i}] = new PnSpikes({threshold!r}, {int(network.spike_time == 'peak')})"
+            yield f"cell[{i}] = new Cell{which}()  {comment(network.populations[i])}"
+            yield f"{on(i, network.cells[i].spike_site.section)} {detector}"
+            if network.initial_state and (peak := network.initial_state[i][0].peak):
+                yield f"{{ spikes[{i}].resume({int(peak.rising)}, {peak.extreme!r}) }}"
+            yield from self._seeds(i)
+        junctions, which_junction = network.distinct_junctions
+        for number, junction in enumerate(junctions):
+            values = ", ".join(map(repr, halfgap_parameters(junction).values()))
+            yield f"\n// wire{number}(pre cell, post cell): a {junction.kind} junction"
+            yield f"proc wire{number}() {{ localobj pre, post"
+            yield f"    {on('$1', junction.pre.section)} pre = new SectionRef()"
+            yield f"    {on('$2', junction.post.section)} post = new SectionRef()"
+            yield f"    pn_wire(pre, {junction.pre.position!r}, post, {junction.post.position!r}, {values})\n}}"
+        for number, (pre, post) in zip(which_junction, network.edges, strict=True):
+            yield f"wire{number}({pre}, {post})"
+
+    def _template(self, number: int, kind: CellKind) -> Iterator[str]:
+        cell = kind.cell
+        names = [_name(section.name) for section in cell.sections]
+        yield from (comment(cell.name), f"begintemplate Cell{number}", "external pn_inside")
+        yield from (f"public {name}" for name in names)
+        yield from (f"create {name}" for name in names)
+        yield f"objref bias[{len(names)}]"
+        # A procedure for each section, since hoc limits the length of one.
+        for i, (name, section, joint) in enumerate(zip(names, cell.sections, cell.joints, strict=True)):
+            cable = {"L": section.length, "diam": section.diameter, "nseg": section.segments(self.length)}
+            yield f"\nproc make_{name}() {{\n    {name} {{"
+            yield f"        {assignments(cable | {'Ra': section.resistivity, 'cm': section.capacitance})}"
+            for mechanism in kind.mechanisms[i]:
+                yield f"        insert {mechanism.name}"
+                for key, value in mechanism.parameters.items():
+                    yield f"        {assignments({mechanism.variable(key): value})}"
+            if section.bias:
+                yield f"        bias[{i}] = new IClamp(pn_inside(0.5))"
+                yield f"        {assignments({'delay': 0, 'dur': 1e12, 'amp': section.bias}, f'bias[{i}].')}"
+            yield "    }"
+            if joint is not None:
+                count = cell.sections[cell.index(joint)].segments(self.length)
+                position = joint.position if joint.position in (0, 1) else (joint.segment(count) + 0.5) / count
+                yield f"    connect {name}(0), {_name(joint.section)}({position!r})"
+            yield "}"
+        yield "\nproc init() {"
+        yield from (f"    make_{name}()" for name in names)
+        yield from ("}", f"endtemplate Cell{number}", "")
+
+    def _seeds(self, cell: int) -> Iterator[str]:
+        for section, channel in self.network.targets.unitary.get(cell, ()):
+            described, mechanism = (
+                self.network.cells[cell].sections[section],
+                self.kinds[cell].mechanisms[section][channel],
+            )
+            starts = noise_starts(self.network, cell, section, channel, described.segments(self.length))
+            yield from _by_segment(on(cell, described.name), {mechanism.variable(key): x for key, x in starts.items()})
+
+    def state(self) -> Iterator[str]:
+        """Yield the network's initial state."""
+        network = self.network
+        yield "// The starting potential and gates of every segment."
+        for i, (cell, states) in enumerate(zip(network.cells, network.initial_state, strict=True)):
+            for section, state, inserted in zip(cell.sections, states, self.kinds[i].mechanisms, strict=True):
+                rows = state.on_mesh(section, section.segments(self.length), network.temperature).tolist()
+                start = f"v(0) = {rows[0][0]!r}  " if section is cell.sections[0] else ""
+                yield f"{on(i, section.name)} {{ {start}v(1) = {rows[0][-1]!r} }}"
+                yield from _by_segment(on(i, section.name), dict(zip(state_variables(inserted), rows, strict=True)))
+
+
+def _by_segment(section: str, rows: Mapping[str, Any]) -> Iterator[str]:
+    columns = list(zip(*rows.values(), strict=True))
+    for j, column in enumerate(columns):
+        values = assignments(dict(zip(rows, column, strict=True)), suffix=f"({(j + 0.5) / len(columns)!r})")
+        yield f"{section} {{ {values} }}"
+
+
+class HocInserted:
+    """The `Section.mechanisms` of an exported network. `files` is their NMODL, by file name."""
+
+    def __init__(self, model: HocModel) -> None:
+        self._model, self._network = model, model.network
+        self.mechanisms = adapting.usable(model.network)
+        self.files = {f"{m.suffix}.mod": adapting.adapted(m) for m in self.mechanisms}
+        self._sections = [(i, s) for i, cell in enumerate(model.network.cells) for s in cell.sections if s.mechanisms]
+        points = [(i, s.name, m.name) for i, s in self._sections for m in s.mechanisms if m.is_point]
+        self._points = {key: f"own_point[{number}]" for number, key in enumerate(points)}
+
+    def lines(self) -> Iterator[str]:
+        """Yield own.hoc, which adds the mechanisms to the cells."""
+        yield "// The model's own mechanisms. Each is named for its SUFFIX and a digest of its code."
+        if self._points:
+            yield f"objref own_point[{len(self._points)}]"
+        yield from (assignments({name: x}) for name, x in adapting.shared_values(self.mechanisms).items())
+        if epochs := adapting.epochs(self.mechanisms):
+            yield "// Their tables are filled again after the INITIAL blocks.\nobjref own_tables"
+            yield f'own_tables = new FInitializeHandler("{{ {"  ".join(f"{name} += 1" for name in epochs)} }}")'
+        for i, section in self._sections:
+            here = on(i, section.name)
+            for mechanism in section.mechanisms:
+                yield f"\n{comment(str(mechanism.file))}"
+                values = adapting.range_values(mechanism)
+                if point := self._points.get((i, section.name, mechanism.name)):
+                    middle = self._model.middle(i, Site(section.name, mechanism.position))
+                    yield f"{here} {point} = new {mechanism.suffix}({middle!r})"
+                    yield from (f"{point}.{name} = {x!r}" for name, x in values.items())
+                else:
+                    yield f"{here} insert {mechanism.suffix}"
+                    yield from (f"{here} {name}_{mechanism.suffix} = {x!r}" for name, x in values.items())
+            for ion in section_ions(section, self._network.temperature):
+                style = f'ion_style("{ion.name}_ion", {", ".join(map(str, ion.style))})  ' if ion.style else ""
+                yield f"{here} {{ {style}{assignments(ion.start)} }}"
+
+    def variable(self, cell: int, site: Site, dotted: str) -> str:
+        """Return hoc's name for a variable such as ``space.ko``, where the site's section is the current one."""
+        description = self._network.cells[cell]
+        mechanism, name, index = adapting.locate(description.sections[description.index(site)], dotted)
+        element = "" if index is None else f"[{index}]"
+        if mechanism and mechanism.is_point:
+            return f"{self._points[cell, site.section, mechanism.name]}.{name}{element}"
+        return f"{name}{f'_{mechanism.suffix}' if mechanism else ''}{element}({self._model.middle(cell, site)!r})"
+
+    def state(self) -> Iterator[str]:
+        """Yield the mechanisms' part of the network's initial state."""
+        for i, section in self._sections:
+            state = self._network.initial_state[i][self._network.cells[i].index(Site(section.name))]
+            count = section.segments(self._model.length)
+            for name, row in zip(state_names(section.mechanisms), state.others_on_mesh(count).tolist(), strict=False):
+                for j, value in enumerate(row):
+                    target = self.variable(i, Site(section.name, (j + 0.5) / count), name)
+                    yield f"{on(i, section.name)} {{ {target} = {value!r} }}"
+
+
+def _data_file(*columns: Sequence[float] | np.ndarray) -> str:
+    """Return what ``pn_read`` reads: each column as its length and then its numbers."""
+    return "".join(
+        "\n".join(map(repr, [len(column), *np.asarray(column, float).tolist()])) + "\n" for column in columns
+    )
+
+
+def _new(model: HocModel, name: str, kind: str, cell: int, site: Site, values: dict[str, float]) -> Iterator[str]:
+    yield f"{on(cell, site.section)} {name} = new {kind}({model.middle(cell, site)!r})"
+    if values:
+        yield f"{{ {assignments(values, f'{name}.')} }}"
+
+
+def _synapses(model: HocModel, readings: Sequence[Reading]) -> Iterator[str]:
+    """Yield the synapses. Many become trains, but for those that a probe reads."""
+    listed = model.network.targets.synapses
+    probed = {source for reading in readings if reading.kind == "synapse.i" for source in reading.sources}
+    separate = set(range(len(listed))) if len(listed) <= _FEW_SYNAPSES else probed
+    if separate:
+        yield f"\nobjref synapse[{len(listed)}]"
+    for i in sorted(separate):
+        yield from _new(model, f"synapse[{i}]", "pn_alpha", listed[i].cell, listed[i].site, alpha_parameters(listed[i]))
+    if dealt := trains([synapse for i, synapse in enumerate(listed) if i not in separate], model.network.duration):
+        yield f"\nobjref train[{len(dealt)}]\n{_QUEUE}"
+    for i, train in enumerate(dealt):
+        yield from _new(model, f"train[{i}]", "pn_alpha_train", train[0].cell, train[0].site, {})
+        yield from (f"add_event(train[{i}], {', '.join(map(repr, alpha_parameters(x).values()))})" for x in train)
+
+
+def _stimulus_files(model: HocModel, dt: float | None) -> dict[str, str]:
+    """Return stimuli.hoc and the waveforms that it plays, made for the fixed step `dt` or for CVode."""
+    network = model.network
+    stimuli.require_fixed_step(network, dt)
+    numbers = sum(2 * noise.SAMPLES_PER_TAU * network.duration / x.noise.tau for x in network.targets.noisy)
+    if numbers > MAX_NUMBERS:
+        raise InputError(
+            f"the current noise would be exported as {numbers:,.0f} numbers, over the limit of {MAX_NUMBERS:,}; "
+            "export a shorter run, or noise in fewer cells"
+        )
+    lines = ["// Clamps, schedules and noise. Each waveform's file holds times, values and where CVode stops."]
+    files = {}
+    grid = stimuli.aligned(network, dt, network.duration) if dt else None
+    if grid and (grid.moved or grid.damped):
+        files["steps.dat"] = _data_file(np.ravel(grid.changes()))
+    if points := stimuli.points(network):
+        lines.append(f"objref point[{len(points)}]")
+    for i, point in enumerate(points):
+        lines += _new(model, f"point[{i}]", *point)
+    drives = list(stimuli.drives(network, model.kinds, dt).items())
+    for number, noisy in enumerate(network.targets.noisy, len(network.targets.electrodes)):
+        drives.append((Drive(noise.current(network, noisy)), [Target("point", number, "amp")]))
+    if drives:
+        lines.append(f"objref waveform[{len(drives)}]")
+    for i, (drive, targets) in enumerate(drives):
+        files[f"waveform{i}.dat"] = _data_file(*stimuli.table(drive, grid, network.duration))
+        lines.append(f'\nwaveform[{i}] = new PnWaveform("waveform{i}.dat")')
+        for owner, number, variable, section in targets:
+            if owner == "cell":
+                lines.append(f"{on(number, section)} for (x, 0) {{ {_play(i, f'{variable}(x)')} }}")
+                continue
+            for name in [f"point[{number}]"] if owner == "point" else [_half(number, end) for end in (0, 1)]:
+                lines.append(f"{{ {name}.get_loc()  {_play(i, f'{name}.{variable}')}  pop_section() }}")
+            if drive.rate is not None:
+                lines.append(f"{{ point[{number}].gain = {stimuli.gain(drive, dt)!r} }}")
+    return {"stimuli.hoc": "\n".join(lines) + "\n", **files}
+
+
+def _play(number: int, variable: str) -> str:
+    return f"waveform[{number}].values.play(&{variable}, waveform[{number}].times, waveform[{number}].events())"
+
+
+def _half(edge: int, end: int) -> str:
+    return f"pn_halves.o({2 * edge + end})"
+
+
+def _probes(model: HocModel, inserted: HocInserted, readings: Sequence[Reading], step: float) -> Iterator[str]:
+    """Yield probes.hoc, in which `signals` sums NEURON's own variables for each probe."""
+    yield f"objref signals\nsignals = new PnSignals({step!r})"
+    for reading in readings:
+        probe = reading.probe
+        unit = probe.unit_in(model.network)
+        heading = f"{probe.label} ({unit})" if unit else probe.label
+        # hoc reads ASCII, and a unit in a user's mod file may be any text.
+        heading = re.sub(r"[^\w ()\[\]./+-]", "_", heading.replace("²", "2").replace("µ", "u"), flags=re.ASCII)
+        yield f'\n{{ signals.column("{heading}") }}'
+        if not reading.sources:
+            variable = f"{_variable(model, reading)}({model.middle(probe.cell, reading.site)!r})"
+            if reading.kind in ("own", "mechanism"):
+                variable = inserted.variable(probe.cell, reading.site, probe.variable)
+            yield f"{on(probe.cell, reading.site.section)} {{ signals.add(1).record(&{variable}) }}"
+        for source in reading.sources:
+            name, sign = _point_current(model, reading, source)
+            yield f"{{ {name}.get_loc()  signals.add({sign}).record(&{name}.i)  pop_section() }}"
+
+
+def _variable(model: HocModel, reading: Reading) -> str:
+    if reading.channel is None:
+        return "v"
+    cell = reading.probe.cell
+    mechanism = model.kinds[cell].mechanisms[model.network.cells[cell].index(reading.site)][reading.channel]
+    return mechanism.variable("i" if reading.gate is None else mechanism.states[reading.gate])
+
+
+def _point_current(model: HocModel, reading: Reading, source: int) -> tuple[str, int]:
+    """Return the point process, and the sign that makes its current one into the cell."""
+    if reading.kind == "junction.i":
+        return _half(source, model.network.edges[source].index(reading.probe.cell)), -1
+    if reading.kind == "synapse.i":
+        return f"synapse[{source}]", -1
+    first = len(model.network.targets.electrodes) if reading.kind == "noise.i" else 0
+    return f"point[{first + source}]", 1

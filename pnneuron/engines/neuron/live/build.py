@@ -1,28 +1,42 @@
-"""Build a `Network` into live NEURON sections, junctions and stimuli."""
+"""Build a `Network` into live NEURON sections, and run them one solver step at a time, so that Ctrl-C is heard."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+
+from pnneuron.engines import checks
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
-from pnneuron.engines.neuron.live import doubts, stepping
 from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell, point
-from pnneuron.engines.neuron.live.junctions import connect
-from pnneuron.engines.neuron.live.playing import Player
-from pnneuron.engines.neuron.live.session import TURN, Handler, refusals
-from pnneuron.engines.neuron.live.synapses import Trains
-from pnneuron.engines.neuron.live.transfers import Transfers
-from pnneuron.engines.neuron.mechanisms import Mechanism, alpha_parameters, network_mechanisms
-from pnneuron.engines.neuron.nmodl import own_source
-from pnneuron.engines.neuron.nmodl.own import Keeper
+from pnneuron.engines.neuron.live.junctions import Transfers, connect
+from pnneuron.engines.neuron.live.playing import Player, Trains
+from pnneuron.engines.neuron.live.sampling import Sampler
+from pnneuron.engines.neuron.live.session import TURN, Handler, configured, refusals
+from pnneuron.engines.neuron.mechanisms import CellKind, alpha_parameters, network_mechanisms
+from pnneuron.engines.neuron.nmodl import adapting
+from pnneuron.engines.neuron.nmodl.inserting import Keeper
+from pnneuron.engines.neuron.stimuli import Change, aligned
 from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver, check_segments
-from pnneuron.errors import InputError, check_count, check_number
+from pnneuron.engines.signals import Tap
+from pnneuron.errors import InputError, WorkError, check_number, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
 from pnneuron.model.cells import CellState
+from pnneuron.model.channels import slowest
+from pnneuron.model.fields import Cells
+from pnneuron.progress import Progress
 
 __all__ = ["LiveNetwork", "build", "connect"]
 
 _MAX_NSEG = 32766
+_MAX_IDLE_STEPS = 10_000
+_TOLERANCE = 0.01
+_NEURON_CELSIUS = 6.3
+# The error in frequency is at most these factors times dt/tau, or its square, for the quickest gate's longest tau.
+# Shifman's cell gives the first, and the pacemaker of Ilieş and Zupanc the second.
+_FIRST_ORDER, _SECOND_ORDER = 0.25, 0.045
 
 
 class LiveNetwork:
@@ -45,7 +59,6 @@ class LiveNetwork:
         self.junctions: list[tuple[Any, Any]] = []
         self.synapses: list[Any] = []
         self.cells: list[LiveCell | None] = []
-        self.mechanisms: list[list[list[Mechanism]]] = []
         self.player: Player | None = None
         self._transfers: Transfers | None = None
         self._keeper: Keeper | None = None
@@ -60,8 +73,8 @@ class LiveNetwork:
         rank, ranks = (int(context.id()), int(context.nhost())) if parallel else (0, 1)
         if ranks > len(network):
             raise InputError(f"{len(network)} cells cannot be spread over {ranks} ranks; start fewer")
-        if own := own_source.usable(network):
-            self._keeper = Keeper(own)
+        if usable := adapting.usable(network):
+            self._keeper = Keeper(usable)
         # A transfer is quicker than following a pointer. Among ranks it would have to be made by all at once.
         if parallel or (private and network.edges and context.nhost() == 1 and available("pn_gap")):
             self._transfers = Transfers(watched=not private)
@@ -69,34 +82,33 @@ class LiveNetwork:
         GENERATED.load(mechanism for kind in kinds for inserted in kind.mechanisms for mechanism in inserted)
         for number, which in enumerate(index):
             cell = (
-                LiveCell(number, *kinds[which], segment_length, network.temperature) if number % ranks == rank else None
+                LiveCell(number, kinds[which], segment_length, network.temperature) if number % ranks == rank else None
             )
             if cell and self._keeper:
-                self._keeper.sections += cell.own.values()
+                self._keeper.sections += cell.inserted.values()
             self.cells.append(cell)
             self.sections.append(cell.sections if cell else {})
-            self.mechanisms.append(kinds[which].mechanisms)
         if self._transfers:
             self.junctions = self._transfers.junctions
             self._transfers.wire(network, self._here)
         else:
             for (pre, post), junction in zip(network.edges, network.junctions, strict=True):
                 self.junctions.append(connect(self._here(pre, junction.pre), self._here(post, junction.post), junction))
-        self._add_stimuli(private)
+        self._add_stimuli([kinds[which] for which in index], private)
         if not private:
             self._doubting = True
             self._kept.append(Handler(Handler.FIRST, self._doubt))
 
-    def _add_stimuli(self, private: bool) -> None:
+    def _add_stimuli(self, kinds: list[CellKind], private: bool) -> None:
         network = self.network
-        if private and network.synapses and available("pn_alpha_train"):
-            self._kept.append(Trains(network.synapses, network.duration, self._here))
+        if private and network.targets.synapses and available("pn_alpha_train"):
+            self._kept.append(Trains(network.targets.synapses, network.duration, self._here))
         else:
-            for synapse in network.synapses:
+            for synapse in network.targets.synapses:
                 target = self._here(synapse.cell, synapse.site)
                 self.synapses.append(None if target is None else point("pn_alpha", target, alpha_parameters(synapse)))
         if network.stimuli:
-            self.player = Player(self, network.duration if private else math.inf)
+            self.player = Player(network, self.cells, self.junctions, kinds, network.duration if private else math.inf)
 
     def _here(self, cell: int, site: Site) -> Any:
         live = self.cells[cell]
@@ -104,16 +116,18 @@ class LiveNetwork:
 
     def _doubt(self) -> None:
         if self._doubting:
-            doubts.warn_of_settings(self.network)
+            _warn_of_settings(self.network)
 
     def _check_open(self) -> None:
         if not self.cells:
             raise InputError("this live network is closed; build it again")
 
-    def segment(self, cell: int, site: Site | None = None) -> Any:
-        """Return the NEURON segment at `site` on `cell`; by default where its spikes are read."""
+    def segment(self, cell: int | str, site: Site | None = None) -> Any:
+        """Return the NEURON segment at `site` on `cell`, a number or a name; by default where its spikes are read."""
         self._check_open()
-        check_count("cell", cell, at_least=-len(self.cells), at_most=len(self.cells) - 1)
+        if isinstance(cell, Integral) and -len(self.cells) <= int(cell) < 0:
+            cell = len(self.cells) + int(cell)
+        cell = self.network.select_one(cell)
         if self.cells[cell] is None:
             raise InputError(f"cell {cell} is on another rank; those on this one have entries in live.sections")
         return self._here(cell, site or self.network.cells[cell].spike_site)
@@ -141,8 +155,8 @@ class LiveNetwork:
         h, network = self._h, self.network
         if not network.initial_state:
             h.finitialize(network.v_init)
-            for own in self._keeper.sections if self._keeper else ():
-                own.check_start()
+            for inserted in self._keeper.sections if self._keeper else ():
+                inserted.check_start()
             return
         for section in h.allsec():
             for segment in section.allseg():
@@ -165,7 +179,7 @@ class LiveNetwork:
         *,
         dt: float | None = None,
         atol: float | None = None,
-        record: bool | Iterable[int] = False,
+        record: bool | Cells = False,
         record_step: float = 0.01,
         record_site: Site | None = None,
         keep_state: bool = False,
@@ -181,7 +195,7 @@ class LiveNetwork:
         network = self.network if duration is None else self.network.replace(duration=duration)
         solver = Solver("neuron", self._segment_length, dt, atol)
         run = Run(network, solver, record, record_step, record_site, keep_state, None, probes)
-        return stepping.run_shared(self, run, progress)
+        return _run_shared(self, run, progress)
 
     def state(self) -> tuple[CellState, ...]:
         """Return the present state, fit for `Network.initial_state`. Every rank must call this."""
@@ -253,3 +267,137 @@ def built(network: Network, segment_length: float, *, parallel: bool = False, pr
             live.close()
             raise
     return live
+
+
+def stepped(run: Run) -> Solver:
+    """Return the run's solver, with a fixed step shortened to divide the duration."""
+    return replace(run.solver, dt=run.steps()[1]) if run.solver.dt else run.solver
+
+
+def _run_shared(live: LiveNetwork, run: Run, show: bool) -> Result:
+    """Run a network that the user has built, along with whatever else NEURON holds."""
+    h, whole = load_mechanisms(), all(live.cells)
+    if not (whole or run.solver.dt):
+        raise InputError("a network that is spread over ranks runs at a fixed step; give one, such as `dt=0.001`")
+    with TURN, collected_warnings() as raised, Progress("simulating", run.network.duration, show=show) as progress:
+        with configured(stepped(run), run.network.temperature, threads=True):
+            result, end = run_live(live, run, progress.advance), h.t
+        h.t = end
+        for kind, message in (("units", checks.units(run.network)), ("threshold", checks.threshold(run, result))):
+            if message:
+                warn(kind, message)
+    return replace(result, warnings=tuple(warn(warning.kind, str(warning)) for warning in raised))
+
+
+def run_live(live: LiveNetwork, run: Run, progress: Callable[[float], None]) -> Result:
+    """Run sections that are already built, under NEURON's present settings."""
+    h, sampler = load_mechanisms(), Sampler(run)
+    grid = aligned(run.network, h.dt, run.network.duration) if run.solver.dt and live.player else None
+    try:
+        if live.player:
+            live.player.grid = grid
+        live.initialize()
+        with refusals():
+            end = _advance(live, run, sampler, progress, grid.changes() if grid else [])
+    except WorkError:
+        raise
+    except RuntimeError as error:
+        raise WorkError(f"NEURON failed at {h.t:.6g} ms: {' '.join(str(error).split())}") from error
+    finally:
+        if live.player:
+            live.player.grid = None
+            if grid and grid.damped:
+                live.player.damp(False)
+    progress(run.network.duration)
+    traces, tapped = sampler.finish()
+    state = live.state() if run.keep_state else ()
+    if all(live.cells):
+        return run.result(end, traces, state, tapped)
+    for rows, cells in ((traces, run.recorded), (tapped, [tap.cell for tap in run.signals.taps])):
+        rows[:] = np.reshape(live.gathered(rows, cells), rows.shape)
+    result = run.result(end, traces, state, tapped)
+    spikes, state = (tuple(live.gathered(x, range(len(x)))) for x in (result.spikes, result.final_state))
+    return replace(result, spikes=spikes, final_state=state)
+
+
+def _advance(
+    live: LiveNetwork, run: Run, sampler: Sampler, progress: Callable[[float], None], changes: list[Change]
+) -> float:
+    """Step to the end and return its time."""
+    h = load_mechanisms()
+    # Made after initializing, which may move the variables in memory.
+    pointers, gathered, elsewhere = h.PtrVector(len(sampler.columns)), h.Vector(len(sampler.columns)), h.Vector(1)
+    for i, tap in enumerate(sampler.columns):
+        pointers.pset(i, _reference(live, tap) if live.cells[tap.cell] else elsewhere._ref_x[0])
+    row, clock, gather, advance = gathered.as_numpy(), h._ref_t, pointers.gather, h.fadvance
+    gather(gathered)
+    sampler.add(0.0, row)
+    t, shown, interval = 0.0, 0.0, min(max(0.1, run.network.duration / 1000), 1.0)
+    idle, slack = 0, h.dt / 4 if run.solver.dt else 1e-9
+    upcoming = [Change(np.inf, 0.0, False), *reversed(changes)]
+    patience = _MAX_IDLE_STEPS + 2 * len(run.network.targets.synapses)
+    if not run.solver.dt:
+        h.CVode().event(run.network.duration)
+    for checkpoint in run.checkpoints():
+        while t < checkpoint - slack:
+            if t > upcoming[-1].time - slack:
+                assert live.player is not None
+                _, h.dt, damped = upcoming.pop()
+                live.player.damp(damped)
+                # A corner, lest the samples' spline ring on both sides of the jump.
+                sampler.add(t, row)
+            advance()
+            before, t = t, clock[0]
+            idle = 0 if t - before > 1e-12 else idle + 1
+            if idle > patience:
+                raise RuntimeError("time does not advance")
+            gather(gathered)
+            sampler.add(t, row)
+            if t - shown > interval:
+                progress(t - shown)
+                shown = t
+        if run.until and run.until(sampler.spikes()):
+            break
+    return t
+
+
+def _reference(live: LiveNetwork, tap: Tap) -> Any:
+    """Return NEURON's pointer to what `tap` reads."""
+    if tap.kind == "clamp":
+        assert live.player is not None and tap.number is not None
+        return live.player.points[tap.number]._ref_applied
+    cell = live.cells[tap.cell]
+    assert cell is not None
+    segment = cell.segment(tap.site)
+    if tap.kind in ("own", "mechanism"):
+        return cell.inserted[tap.site.section].pointer(tap.variable, segment)
+    if tap.channel is None:
+        return segment._ref_v
+    mechanism = cell.mechanisms[cell.cell.index(tap.site)][tap.channel]
+    name = mechanism.variable("open" if tap.number is None else mechanism.states[tap.number])
+    return getattr(segment, f"_ref_{name}")
+
+
+def _warn_of_settings(network: Network) -> None:
+    """Look at NEURON's present temperature and fixed step."""
+    h = load_mechanisms()
+    gates = {gate for cell in network.distinct_cells[0] for section in cell.sections for gate in section.gates}
+    if h.celsius == _NEURON_CELSIUS != network.temperature and any(gate.q10 != 1 for gate in gates):
+        warn(
+            "temperature",
+            f"h.celsius is at NEURON's default of {h.celsius:g}, not the network's {network.temperature:g} °C; "
+            "start it with live.initialize() or live.run()",
+        )
+    if h.CVode().active() or not gates:
+        return
+    quickest = min(slowest(gate, network.temperature) for gate in gates)
+    ratio = h.dt / quickest
+    # A junction lags by up to a step, which slows its cells as more capacitance would.
+    error = (_SECOND_ORDER * ratio**2 if h.secondorder else _FIRST_ORDER * ratio) + checks.coupling(network, h.dt) / 4
+    if error > _TOLERANCE:
+        warn(
+            "step",
+            f"NEURON's fixed step dt = {h.dt:g} ms is too coarse for this network, and its frequencies may be off by "
+            f"1% or more; use live.run(), or call h.CVode().active(1) and h.CVode().atol(1e-4) first, "
+            f"or set h.dt to {0.8 * h.dt * _TOLERANCE / error:.2g} or less",
+        )

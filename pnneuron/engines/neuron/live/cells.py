@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source, require
-from pnneuron.engines.neuron.gated import GateTables, noise_starts
-from pnneuron.engines.neuron.mechanisms import Mechanism, state_variables
-from pnneuron.engines.neuron.nmodl.own import OwnMechanisms
-from pnneuron.model import Cell, Network, SectionState, Site
+from pnneuron.engines.neuron.mechanisms import CellKind, ChannelMechanism, GateTables, noise_starts, state_variables
+from pnneuron.engines.neuron.nmodl.inserting import Inserted
+from pnneuron.model import Network, SectionState, Site
 from pnneuron.model.cells import CellState
 
 
@@ -27,7 +26,7 @@ class Generated:
             self._tables = GateTables()
         return self._tables
 
-    def load(self, mechanisms: Iterable[Mechanism]) -> None:
+    def load(self, mechanisms: Iterable[ChannelMechanism]) -> None:
         """Compile those of `mechanisms` that NEURON lacks, and hand all of them the tables."""
         h, named = load_mechanisms(), {m.name: m for m in mechanisms}
         for name, mechanism in named.items():
@@ -61,29 +60,27 @@ def point(kind: str, segment: Any, values: Mapping[str, float]) -> Any:
 class LiveCell:
     """A cell's `sections` by name, and the `mechanisms` of each in the order of its channels.
 
-    `own` has the users' mechanisms of each section that has any.
+    `inserted` has the users' mechanisms of each section that has any.
     """
 
-    def __init__(
-        self, number: int, cell: Cell, mechanisms: list[list[Mechanism]], segment_length: float, temperature: float
-    ) -> None:
+    def __init__(self, number: int, kind: CellKind, segment_length: float, temperature: float) -> None:
         h = load_mechanisms()
-        self.cell, self.mechanisms = cell, mechanisms
+        self.cell, self.mechanisms = cell, mechanisms = kind
         self.sections: dict[str, Any] = {}
         self.biases: list[Any] = []
-        self.own: dict[str, OwnMechanisms] = {}
-        for section, inserted, joint in zip(cell.sections, mechanisms, cell.joints, strict=True):
+        self.inserted: dict[str, Inserted] = {}
+        for section, channels, joint in zip(cell.sections, mechanisms, cell.joints, strict=True):
             live = self.sections[section.name] = h.Section(name=f"cell{number}_{section.name}")
             live.L, live.diam = section.length, section.diameter
             live.Ra, live.cm = section.resistivity, section.capacitance
             # New segments copy the first, which is quicker than setting each.
-            for mechanism in inserted:
+            for mechanism in channels:
                 live.insert(mechanism.name)
                 for name, value in mechanism.parameters.items():
                     setattr(live, mechanism.variable(name), value)
             live.nseg = section.segments(segment_length)
             if section.mechanisms:
-                self.own[section.name] = OwnMechanisms(live, section, temperature)
+                self.inserted[section.name] = Inserted(live, section, temperature)
             if joint is not None:
                 parent = self.sections[joint.section]
                 live.connect(parent(joint.position) if joint.position in (0, 1) else segment_at(parent, joint))
@@ -105,26 +102,26 @@ class LiveCell:
 
     def restore(self, state: CellState, temperature: float) -> None:
         """Set the potential and the gates of every segment."""
-        for section, kept, inserted in zip(self.cell.sections, state, self.mechanisms, strict=True):
+        for section, kept, channels in zip(self.cell.sections, state, self.mechanisms, strict=True):
             live = self.sections[section.name]
             rows = kept.on_mesh(section, live.nseg, temperature)
             live(1).v = rows[0, -1]
             if section is self.cell.sections[0]:
                 live(0).v = rows[0, 0]
-            for name, row in zip(state_variables(inserted), rows, strict=True):
+            for name, row in zip(state_variables(channels), rows, strict=True):
                 for segment, value in zip(live, row, strict=True):
                     setattr(segment, name, value)
             if section.mechanisms:
-                self.own[section.name].restore(kept.others_on_mesh(live.nseg))
+                self.inserted[section.name].restore(kept.others_on_mesh(live.nseg))
 
     def state(self) -> CellState:
         """Return the potential and the gates of every segment."""
         return tuple(
             SectionState.from_mesh(
                 np.array(
-                    [[getattr(at, name) for at in self.sections[section.name]] for name in state_variables(inserted)]
+                    [[getattr(at, name) for at in self.sections[section.name]] for name in state_variables(channels)]
                 ),
-                self.own[section.name].state() if section.mechanisms else (),
+                self.inserted[section.name].state() if section.mechanisms else (),
             )
-            for section, inserted in zip(self.cell.sections, self.mechanisms, strict=True)
+            for section, channels in zip(self.cell.sections, self.mechanisms, strict=True)
         )

@@ -1,21 +1,19 @@
-"""Play a network's stimuli into its live sections."""
+"""Play a network's stimuli and synapses into its live sections."""
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from pnneuron.engines.neuron import stimuli
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, require
-from pnneuron.engines.neuron.live.cells import point
+from pnneuron.engines.neuron.live.cells import LiveCell, point
 from pnneuron.engines.neuron.live.session import Handler, on_coreneuron, weakly
+from pnneuron.engines.neuron.mechanisms import CellKind, alpha_parameters
 from pnneuron.engines.neuron.stimuli import Drive, Grid, Table, Target
-from pnneuron.model import Network, noise
+from pnneuron.model import Network, Site, Synapse, noise
 from pnneuron.model.targets import NoisyCell
-
-if TYPE_CHECKING:
-    from pnneuron.engines.neuron.live.build import LiveNetwork
 
 # Noise is played from a window of this many samples, which moves on, so that memory does not grow with the run.
 _WINDOW = 2048
@@ -27,17 +25,18 @@ class Player:
     What is played depends on the solver and the segments, so it is laid out at every ``finitialize``.
     """
 
-    def __init__(self, live: "LiveNetwork", end: float) -> None:
-        self._h, self._network, self._end = load_mechanisms(), live.network, end
-        self._cells, self._junctions = live.cells, live.junctions
+    def __init__(
+        self, network: Network, cells: list[LiveCell | None], junctions: list[Any], kinds: list[CellKind], end: float
+    ) -> None:
+        self._h, self._network, self._end = load_mechanisms(), network, end
+        self._cells, self._junctions, self._kinds = cells, junctions, kinds
         self.points: list[Any] = []
-        for kind, number, site, values in stimuli.points(live.network):
+        for kind, number, site, values in stimuli.points(network):
             require(kind)
-            cell = live.cells[number]
+            cell = cells[number]
             self.points.append(cell and point(kind, cell.segment(site), values))
         # Set by whoever takes uneven steps.
         self.grid: Grid | None = None
-        self._mechanisms = live.mechanisms
         self._vectors: list[Any] = []
         self._windows: list[_NoiseWindow] = []
         self._handlers = [Handler(Handler.FIRST, self._lay_out), Handler(Handler.AFTER_INITIAL, self._start)]
@@ -58,7 +57,7 @@ class Player:
             if cell:
                 cell.seed(network, number)
         centred_dt, grid = dt if h.secondorder else None, self.grid or (Grid(dt) if dt else None)
-        for drive, targets in stimuli.drives(network, self._mechanisms.__getitem__, centred_dt).items():
+        for drive, targets in stimuli.drives(network, self._kinds, centred_dt).items():
             self._play(stimuli.table(drive, grid, self._end), targets)
             for target in targets if drive.rate is not None else ():
                 if self.points[target.number] is not None:
@@ -116,3 +115,22 @@ class _NoiseWindow:
         if self._h.t:
             self._fill(self._h.t)
         self._h.CVode().event(self._h.t + 0.9 * _WINDOW * self._spacing, weakly(self.move))
+
+
+class Trains:
+    """Many synapses as events into a few `pn_alpha_train`, so that a step costs nothing for those not under way."""
+
+    def __init__(self, synapses: Sequence[Synapse], duration: float, segment: Callable[[int, Site], Any]) -> None:
+        h = load_mechanisms()
+        self._points, self._events = [], []
+        for train in stimuli.trains(synapses, duration):
+            self._points.append(point("pn_alpha_train", segment(train[0].cell, train[0].site), {}))
+            for synapse in train:
+                self._events.append(h.NetCon(None, self._points[-1]))
+                for i, value in enumerate(alpha_parameters(synapse).values()):
+                    self._events[-1].weight[i] = value
+        self._handler = Handler(Handler.AFTER_INITIAL, self._queue)
+
+    def _queue(self) -> None:
+        for event in self._events:
+            event.event(max(event.weight[0], 0))

@@ -3,15 +3,19 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pnneuron.engines.neuron.apart import alone
-from pnneuron.engines.neuron.nmodl.bench import Bench, bench
+from pnneuron.engines.neuron.compiling.loading import load_mechanisms
+from pnneuron.engines.neuron.live.session import configured
+from pnneuron.engines.neuron.nmodl.inserting import Inserted, Keeper
+from pnneuron.engines.run import Solver
 from pnneuron.errors import InputError, check_number, unknown, warn
-from pnneuron.model import Channel, Network, TableGate, nmodl
+from pnneuron.model import Channel, Network, Section, TableGate, nmodl
 from pnneuron.model.channels import MAX_POWER
 from pnneuron.model.mechanisms import Mechanism
 
@@ -91,7 +95,7 @@ def _current(mechanism: Mechanism, wanted: str | None) -> tuple[str, str]:
     if not found:
         raise _Misfit("it writes no current")
     if wanted is None and len(found) > 1:
-        raise InputError(f"{mechanism.file} has the currents {', '.join(found)}; convert each, with current=")
+        raise InputError(f"{mechanism.file} has the currents {', '.join(found)}; convert each, with `current`")
     chosen = found[0] if wanted is None else f"i{wanted}" if f"i{wanted}" in found else wanted
     if chosen not in found:
         raise unknown(f"current of {mechanism.file}:", wanted, found)
@@ -119,6 +123,70 @@ def _declared_misfits(mechanism: Mechanism) -> Iterator[str]:
         yield "it depends on time (t)"
 
 
+class _Bench:
+    """A mechanism alone on patches of membrane, each held at a potential. Arrays have a column for each patch."""
+
+    def __init__(self, mechanism: Mechanism, current: str, patches: int) -> None:
+        h = self._h = load_mechanisms()
+        live = self.live = h.Section()
+        # No current can move such a capacitance, nor pass from patch to patch: an ideal clamp.
+        live.nseg, live.cm, live.Ra = patches, 1e30, 1e30
+        self._inserted = Inserted(live, Section("patch", 1, 1, mechanisms=(mechanism,)), h.celsius)
+        self._names = [f"{mechanism.name}.{name}" for name in (current, *mechanism.declared.states)]
+        self._sign = -1 if current in mechanism.declared.listed["ELECTRODE_CURRENT"] else 1
+
+    def start(self, v: np.ndarray, dt: float, temperature: float) -> None:
+        """Run the INITIAL block at the potentials `v`."""
+        self._h.dt, self._h.celsius = dt, temperature
+        self.hold(v)
+        self._h.finitialize()
+
+    def hold(self, v: np.ndarray) -> None:
+        """Step to the potentials `v`."""
+        for segment, value in zip(self.live, v.tolist(), strict=True):
+            segment.v = value
+
+    def advance(self, steps: int = 1) -> None:
+        """Take fixed steps."""
+        for _ in range(steps):
+            self._h.fadvance()
+
+    def _read(self, name: str) -> list[float]:
+        return [self._inserted.pointer(name, segment)[0] for segment in self.live]
+
+    def states(self) -> np.ndarray:
+        """Return a row for each STATE."""
+        return np.array([self._read(name) for name in self._names[1:]]).reshape(-1, self.live.nseg)
+
+    def set_states(self, values: np.ndarray) -> None:
+        """Give each state one value in all patches."""
+        self._inserted.restore(np.repeat(values[:, None], self.live.nseg, axis=1))
+
+    def current(self) -> np.ndarray:
+        """Return the outward current at the present states, mA/cm²."""
+        self._h.fcurrent()
+        return self._sign * np.array(self._read(self._names[0]))
+
+    def ion_value(self, name: str) -> float:
+        """Return a variable of an ion, such as ``ek``."""
+        self._inserted.check_start()
+        return float(getattr(self.live(0.5), name))
+
+
+@contextmanager
+def _bench(mechanism: Mechanism, current: str, patches: int) -> Iterator[_Bench]:
+    """Set up the patches in a session that holds no other sections, and take them down again."""
+    h = load_mechanisms()
+    with configured(Solver(dt=0.001), 27.0), closing(Keeper([mechanism])):
+        # At second order NEURON moves an ion's current by half a step.
+        h.secondorder = 0
+        made = _Bench(mechanism, current, patches)
+        try:
+            yield made
+        finally:
+            h.delete_section(sec=made.live)
+
+
 class _Measured(NamedTuple):
     """At each potential: each state's kinetics, and the current with every state at 1."""
 
@@ -130,7 +198,7 @@ class _Measured(NamedTuple):
 def _convert(mechanism: Mechanism, current: str, temperature: float) -> tuple[Channel, bool]:
     """Return the channel, and whether it holds at other temperatures."""
     states = mechanism.declared.states
-    with bench(mechanism, current, len(_GRID)) as patches, np.errstate(all="ignore"):
+    with _bench(mechanism, current, len(_GRID)) as patches, np.errstate(all="ignore"):
         measured = _measure(patches, len(states), temperature)
         if not np.isfinite(measured.full).all():
             raise _Misfit(f"{current} is not finite at {_GRID[~np.isfinite(measured.full)][0]:g} mV")
@@ -156,13 +224,13 @@ def _convert(mechanism: Mechanism, current: str, temperature: float) -> tuple[Ch
     return channel, all(q10s.values()) and all(np.allclose(x.full, measured.full, 1e-6, 0) for x in others)
 
 
-def _after_step(patches: Bench, start: np.ndarray) -> np.ndarray:
+def _after_step(patches: _Bench, start: np.ndarray) -> np.ndarray:
     patches.set_states(start)
     patches.advance()
     return patches.states()
 
 
-def _measure(patches: Bench, states: int, temperature: float) -> _Measured:
+def _measure(patches: _Bench, states: int, temperature: float) -> _Measured:
     """In a short step a gate goes a share 1 - exp(-dt / tau) of the way to its steady state, from 0 as from 1."""
     patches.start(_HELD, _PROBE_DT, temperature)
     rise, fall = _after_step(patches, np.zeros(states)), 1 - _after_step(patches, np.ones(states))
@@ -193,7 +261,7 @@ def _root(values: np.ndarray, i: int) -> float:
     return float(_HELD[i] + roots[np.abs(roots).argmin()].real)
 
 
-def _power(patches: Bench, measured: _Measured, index: int, name: str) -> int:
+def _power(patches: _Bench, measured: _Measured, index: int, name: str) -> int:
     """Return the power of a state in the current; 0 if it belongs to another of the file's currents."""
     found, at = [], np.abs(measured.full).argmax()
     for value in (0.5, 0.2):
@@ -204,7 +272,7 @@ def _power(patches: Bench, measured: _Measured, index: int, name: str) -> int:
     return round(found[0])
 
 
-def _check_independent(patches: Bench, measured: _Measured, powers: Mapping[int, int], names: tuple[str, ...]) -> None:
+def _check_independent(patches: _Bench, measured: _Measured, powers: Mapping[int, int], names: tuple[str, ...]) -> None:
     start = 0.2 + 0.6 * (np.arange(len(names)) * 0.618 % 1)
     moved = _after_step(patches, start) - start[:, None]
     share = -np.expm1(-_PROBE_DT / measured.tau)
@@ -250,7 +318,7 @@ def _check_under_clamp(
     explicit = re.search(r"METHOD\s+(euler|runge)", nmodl.skeleton(mechanism.source))
     slow = [gate.kinetics(tests, temperature)[1].min() for gate in channel.gates if gate.name != "instant"]
     errors, largest = [], 0.0
-    with bench(mechanism, current, len(tests)) as patches:
+    with _bench(mechanism, current, len(tests)) as patches:
         # Each time scale has its own step, short enough for NEURON's inexact methods from the first sample on.
         for dt in (dt for dt in 2e-4 * 5.0 ** np.arange(6) if not explicit or dt < min(slow, default=1) or dt == 2e-4):
             patches.start(holds, dt, temperature)

@@ -55,7 +55,7 @@ def _adapted(text: str, suffix: str) -> str:
     )
     edits = [(*found.span(1), suffix) for found in re.finditer(r"\b(?:SUFFIX|POINT_PROCESS)\s+(\w+)", code)]
     currents = declared.listed["NONSPECIFIC_CURRENT"] + declared.listed["ELECTRODE_CURRENT"]
-    hidden = [name.partition("[")[0] for name in declared.assigned] + own_currents(declared)
+    hidden = [name.partition("[")[0] for name in declared.assigned] + private_currents(declared)
     hidden = [name for name in dict.fromkeys(hidden) if name not in declared.listed["RANGE"] + currents]
     end = next(nmodl.blocks(code, "NEURON")).end
     edits.append((end, end, f" RANGE {', '.join(hidden)} " if hidden else ""))
@@ -74,7 +74,7 @@ def _adapted(text: str, suffix: str) -> str:
     return text + "\n"
 
 
-def own_currents(declared: nmodl.Declarations) -> list[str]:
+def private_currents(declared: nmodl.Declarations) -> list[str]:
     """Return the currents of ions that a file writes and does not read: its share of each is its own variable."""
     return [f"i{name}" for name, ion in declared.ions.items() if f"i{name}" in ion.writes - ion.reads]
 
@@ -101,7 +101,7 @@ def locate(section: Section, dotted: str) -> tuple[Mechanism | None, str, int | 
     name, variable, *index = re.split(r"[.\[]", dotted.removesuffix("]"))
     mechanism = next(m for m in section.mechanisms if m.name == name)
     of_ions = any(variable in nmodl.ion_variables(ion) for ion in mechanism.declared.ions)
-    shared = of_ions and variable not in own_currents(mechanism.declared)
+    shared = of_ions and variable not in private_currents(mechanism.declared)
     return None if shared else mechanism, variable, int(index[0]) if index else None
 
 
@@ -110,7 +110,7 @@ def refuse_variable_step(mechanisms: Iterable[Mechanism]) -> None:
     for mechanism in (m for m in mechanisms if _steps_itself(m.source)):
         raise InputError(
             f"{mechanism.file} advances its states in a PROCEDURE, which needs a fixed step; "
-            "give one, such as dt=0.0025, or use a DERIVATIVE block"
+            "give one, such as `dt=0.0025`, or use a DERIVATIVE block"
         )
 
 
@@ -189,9 +189,8 @@ def _of_compiler(log: str, lines: list[str], suffix: str) -> tuple[int, str] | N
     if not (found := found or re.search(r"(undefined reference to .*)()", log)):
         return None
     shown = (found[2] or "").strip()
-    patterns = [rf"^\s*{re.escape(shown)}\s*$"] * bool(shown) + [
-        rf"\b{x}\b" for x in re.findall(r"[‘'`](\w+)[’']", found[1])
-    ]
+    patterns = [rf"^\s*{re.escape(shown)}\s*$"] if shown else []
+    patterns += [rf"\b{x}\b" for x in re.findall(r"[‘'`](\w+)[’']", found[1])]
     for number in filter(None, (_first_with(lines, pattern) for pattern in patterns)):
         return number, found[1]
     shared = [len(set(nmodl.names(line)) & {x.removeprefix("_l") for x in nmodl.names(shown)}) for line in lines]
