@@ -189,7 +189,7 @@ def _clamp_rate(network: Network, number: int, dt: float) -> float:
     assert isinstance(clamp, VoltageClamp)
     cell = network.cells[clamp.cell]
     section = cell.sections[cell.index(site)]
-    capacitance = section.area * section.capacitance * 1e-5
+    capacitance = section.whole_capacitance
     if not section.lumped:
         reach = math.sqrt(dt / (2 * section.resistance * capacitance))
         capacitance *= reach * (math.tanh(site.position / reach) + math.tanh((1 - site.position) / reach))

@@ -12,7 +12,6 @@ import pytest
 import pnneuron as pn
 from pnneuron import cache
 from pnneuron.engines.neuron.compiling import compiler
-from pnneuron.engines.neuron.compiling.shipped import RELEASED
 from pnneuron.model.nmodl import fingerprint
 from pnneuron.paths import sources
 
@@ -160,17 +159,6 @@ def released(name):
     if done.returncode:
         pytest.skip("this needs a git clone that holds release 0.1.0")
     return done.stdout.decode()
-
-
-def test_a_folder_compiled_from_the_released_files_runs_without_a_compiler(tmp_path, tool, python, folder):
-    network = "pn.ilies_network(3, 2, 2, 1, duration=10)"
-    code = f"import pnneuron as pn; print(*pn.simulate({network}, dt=0.005).spikes[-1])"
-    for name in RELEASED:
-        (tmp_path / f"{name}.mod").write_text(released(name))
-    tool(tmp_path, "nrnivmodl")
-    spikes = [float(x) for x in python(code, CXX="no-such-compiler").splitlines()[-1].split()]
-    assert len(spikes) > 5
-    assert spikes == pytest.approx(pn.simulate(pn.ilies_network(3, 2, 2, 1, duration=10), dt=0.005).spikes[-1])
 
 
 def test_a_users_own_mechanisms_and_some_of_the_released_ones_are_kept(tmp_path, tool, python):

@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import cache
 from typing import Any
 
+from pnneuron.engines.neuron.compiling import global_rates
 from pnneuron.engines.neuron.compiling.compiler import libraries
 from pnneuron.engines.neuron.compiling.shipped import RELEASED, mechanism_sources
 from pnneuron.errors import WorkError
@@ -22,7 +23,7 @@ def load_mechanisms() -> Any:
     """Make pnneuron's NMODL mechanisms available in this process, and return NEURON's ``h``.
 
     They are compiled at first use into a per-user cache. Any that NEURON already has, from a
-    ``./x86_64`` say, are kept, also if they are those of release 0.1.0. Calling this again does nothing.
+    ``./x86_64`` say, are kept, also if they are those of an earlier release. Calling this again does nothing.
 
     Raises
     ------
@@ -54,21 +55,23 @@ def _loaded() -> Any:
     present, missing = loaded_sources(h), {}
     for file, text in mechanism_sources().items():
         name = file.removesuffix(".mod")
+        accepted = {fingerprint(text), *(files.get(name) for files in RELEASED.values())}
         if name not in present:
             missing[name] = text
-        elif present[name] and fingerprint(present[name]) not in (fingerprint(text), RELEASED.get(name)):
+        elif present[name] and fingerprint(present[name]) not in accepted:
             raise WorkError(
                 f"NEURON has loaded a {name} that differs from pnneuron's, probably from a compiled folder such as "
-                "./x86_64; rename yours, or take ours with 'pnneuron mechanisms --copy DIR' and run nrnivmodl again"
+                "./x86_64; rename yours, or write ours there with 'pnneuron mechanisms' and run nrnivmodl again"
             )
     try:
         if missing:
             load_sources(h, missing)
     except WorkError as error:
         # A folder that was complete for release 0.1.0 has to run where there is no compiler.
-        if missing.keys() & RELEASED.keys():
+        if missing.keys() & RELEASED["0.1.0"].keys():
             raise
         _unavailable.update(dict.fromkeys(missing, str(error)))
+    global_rates.install(h)
     return h
 
 

@@ -5,16 +5,31 @@ import re
 from pnneuron.model.nmodl import declarations
 from pnneuron.paths import sources
 
-# The fingerprints of release 0.1.0's files. Projects have compiled copies of them, which must keep serving.
+# The fingerprints of the files that each release added or changed. Projects' compiled copies must keep serving.
 RELEASED = {
-    "pn_alpha": "fc4f75ae8d97bb96",
-    "pn_halfgap": "9b0575bc13e5b89f",
-    "pn_hh_k": "233872d0e5965876",
-    "pn_hh_na": "b9250597c979f88b",
-    "pn_leak": "26a21c7ee8233daf",
-    "pn_shifman_ca": "07acf80fd32ca592",
-    "pn_shifman_k": "3e45bcce6ae43a96",
-    "pn_shifman_na": "2bf92e12c8b4f0ac",
+    "0.1.0": {
+        "pn_alpha": "fc4f75ae8d97bb96",
+        "pn_halfgap": "9b0575bc13e5b89f",
+        "pn_hh_k": "233872d0e5965876",
+        "pn_hh_na": "b9250597c979f88b",
+        "pn_leak": "26a21c7ee8233daf",
+        "pn_shifman_ca": "07acf80fd32ca592",
+        "pn_shifman_k": "3e45bcce6ae43a96",
+        "pn_shifman_na": "2bf92e12c8b4f0ac",
+    },
+    "0.2.0": {
+        "pn_alpha_train": "c6aa4f8cfff253af",
+        "pn_gap": "d0717afdba9cf954",
+        "pn_halfgap": "901c2398b76228ba",
+        "pn_hh_ik": "fdee1cac7ac30bb5",
+        "pn_hh_ina": "5ee3b469d25b8592",
+        "pn_hh_k": "8b7808c1dd9bd1ea",
+        "pn_hh_na": "9e82d5ae9048232b",
+        "pn_shifman_ica": "244d41646a1f4e8d",
+        "pn_shifman_ik": "876fbb1befbcb037",
+        "pn_shifman_ina": "6040523d1dcd9bd2",
+        "pn_vclamp": "13ee43c462d5a432",
+    },
 }
 _CARRIERS = ("pn_hh_na", "pn_hh_k", "pn_shifman_na", "pn_shifman_k", "pn_shifman_ca")
 
