@@ -32,6 +32,8 @@ _ATOL = 1e-6
 _MISLEADING = ("threshold", "duration")
 # For a periodic state: the least first wait, the cycles to watch, the stretches to try, and the hopeless ones to bear.
 _FIRST_MS, _PERIODIC_CYCLES, _ROUNDS, _PATIENCE = 100.0, 30, 6, 3
+# A cycle that is too small for a spike, as near a Hopf point, has a phase all the same.
+_PERIODIC_MV = 1.0
 # For stimulation: the least baseline, and the cycles to run before and after a stimulus.
 _BASELINE_MS, _LEAD_CYCLES, _FOLLOWED_CYCLES = 45.0, 4, 20
 
@@ -153,7 +155,8 @@ def periodic_states(network: Network, solver: Solver, progress: bool) -> Iterato
     """Yield each stretch in which all cells repeat one cycle. Raise, with the reason, once there is no hope of one."""
     start, failures = network.replace(duration=max(network.duration, _FIRST_MS), spike_time="crossing"), 0
     # The fast engine is done before a bar could be read.
-    found = stretches(start, solver, 2 * WATCH_MS, _PERIODIC_CYCLES, progress=progress and solver.engine != "fast")
+    shown = progress and solver.engine != "fast"
+    found = stretches(start, solver, 2 * WATCH_MS, _PERIODIC_CYCLES, smallest=_PERIODIC_MV, progress=shown)
     for left, stretch in zip(reversed(range(_ROUNDS)), found, strict=False):
         reason, lasting = _not_periodic(stretch, network)
         failures = failures + 1 if lasting else 0

@@ -165,7 +165,7 @@ def _suspects(run: Run, result: Result) -> list[tuple[str, int, int]]:
         found.append(("atol", 10, 1))
     if length := solver.segment_length:
         sections = (s for cell in run.network.distinct_cells[0] for s in cell.sections if not s.lumped)
-        if any(s.resistance * s.area * s.capacitance * 1e-5 / s.segments(length) ** 2 > 0.02 for s in sections):
+        if any(s.resistance * s.whole_capacitance / s.segments(length) ** 2 > 0.02 for s in sections):
             found.append(("segment_length", 3, 2))
     return found
 
@@ -180,7 +180,7 @@ def coupling(network: Network, dt: float) -> float:
     if not network.edges:
         return 0.0
     (cells, kinds), (junctions, which) = network.distinct_cells, network.distinct_junctions
-    capacitance = np.array([sum(s.area * s.capacitance for s in cell.sections) for cell in cells])[kinds] * 1e-5
+    capacitance = np.array([cell.whole_capacitance for cell in cells])[kinds]
     g_max = np.array([junction.g_max for junction in junctions])[which]
     for target in network.targets.scheduled:
         if target.edge is not None:

@@ -8,7 +8,6 @@ from pnneuron.engines.fast import LANES
 from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, Synapses, numbers
 from pnneuron.engines.fast.coupling import Edges, Halves
 from pnneuron.engines.fast.layout import Layout
-from pnneuron.engines.mesh import US_PER_UM2
 from pnneuron.model import Network, Site, VoltageClamp, Waveform
 from pnneuron.model.targets import Scheduled
 from pnneuron.model.waveform import centroid
@@ -128,7 +127,7 @@ class Stimulation:
         cable, reversal = layout.cable(cell), target.field == "reversal"
         for node, share in enumerate(cable.grids[target.section].shares, cable.first[target.section]):
             row = 2 * layout.channel(layout.row(cell, node), target.channel)[0] + reversal
-            unit = 1.0 if reversal else section.area * share * US_PER_UM2
+            unit = 1.0 if reversal else section.conductance(share)
             place = row * LANES + layout.lane[cell]
             self._entries["parameters"].append((place, column, target.offset * unit, target.scale * unit))
 

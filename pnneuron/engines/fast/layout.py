@@ -10,6 +10,7 @@ from pnneuron.engines import mesh
 from pnneuron.engines.fast import GROUP, LANES
 from pnneuron.engines.run import check_segments
 from pnneuron.model import Cell, Gate, Network, Site, VoltageClamp
+from pnneuron.model.cells import NF_PER_UM2, US_PER_UM2
 from pnneuron.model.channels import slowest
 from pnneuron.model.network import distinct
 
@@ -144,8 +145,8 @@ class Layout:
             biased = cable.node(Site(section.name)) if section.bias else None
             for node, share in enumerate(grid.shares, cable.first[i]):
                 area = section.area * share
-                scale, bias = area * mesh.US_PER_UM2, section.bias * (node == biased)
-                capacitance = area * mesh.NF_PER_UM2 * section.capacitance
+                scale, bias = area * US_PER_UM2, section.bias * (node == biased)
+                capacitance = area * NF_PER_UM2 * section.capacitance
                 meshed.nodes[node] = capacitance, scale * leak, scale * drive + bias, cable.axial[node]
                 meshed.channels.extend((scale * c.g_max, c.reversal, unitary.get((i, j), 0)) for j, c in kept.items())
                 meshed.tables.extend(numbers)

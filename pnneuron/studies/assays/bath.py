@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pnneuron.dynamics.names import warms
 from pnneuron.model import Network
+from pnneuron.model.plausibility import warms
 from pnneuron.studies.assays.preparation import Finding, NotApplicable, Observation, Preparation
 
 COOL, USUAL, WARM = 18.0, 27.0, 32.0

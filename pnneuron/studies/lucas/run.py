@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pnneuron.dynamics.names import check_nanosiemens
 from pnneuron.dynamics.settling import WATCH_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_count, collected_warnings
 from pnneuron.model import Network
+from pnneuron.model.plausibility import check_nanosiemens
 from pnneuron.reports.results import StudyResult, Summary, listing_warnings
 from pnneuron.stats.anova import rank_anova
 from pnneuron.studies.lucas import figures as plots
