@@ -1,6 +1,6 @@
 """Gated channels. Each gate gives its steady state and time constant at a voltage."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -132,8 +132,8 @@ class TableGate:
     power: int
     v_min: float = fields.quantity("mV", "level")
     v_max: float = fields.quantity("mV", "level")
-    steady: tuple[float, ...] = field()
-    tau: tuple[float, ...] = field()
+    steady: tuple[float, ...]  # type: ignore[misc]
+    tau: tuple[float, ...]  # type: ignore[misc]
     q10: float = fields.quantity("×", "log", 1.0, at_least=0.01, at_most=100)
     reference_temperature: float = fields.quantity("°C", "level", 27.0, at_least=-20, at_most=100)
 

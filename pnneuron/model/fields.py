@@ -45,9 +45,13 @@ def quantity(unit: str, scale: Scale, default: Any = dataclasses.MISSING, **boun
     return dataclasses.field(default=default, metadata={"quantity": Quantity(unit, scale, **bounds)})
 
 
+def declared(part: Any) -> dict[str, Quantity]:
+    """Return the fields of a dataclass's instance that `quantity` declared."""
+    return _declared(part.__class__)
+
+
 @cache
-def declared(kind: Any) -> dict[str, Quantity]:
-    """Return the fields of a dataclass that `quantity` declared."""
+def _declared(kind: Any) -> dict[str, Quantity]:
     return {
         field.name: field.metadata["quantity"] for field in dataclasses.fields(kind) if "quantity" in field.metadata
     }
@@ -55,7 +59,7 @@ def declared(kind: Any) -> dict[str, Quantity]:
 
 def check(owner: Any) -> None:
     """Store each declared field as a finite float within its bounds."""
-    for field, (_, _, above, at_least, at_most) in declared(type(owner)).items():
+    for field, (_, _, above, at_least, at_most) in declared(owner).items():
         value = owner.__dict__[field]
         owner.__dict__[field] = check_number(field, value, above=above, at_least=at_least, at_most=at_most)
 

@@ -86,7 +86,7 @@ def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
     else:
         if isinstance(part, Clamp | Schedule):
             yield "amplitude", part.waveform.amplitude, part.quantity
-        for field, quantity in fields.declared(type(part)).items():
+        for field, quantity in fields.declared(part).items():
             if isinstance(value := getattr(part, field), float):
                 yield field, value, quantity
             elif isinstance(part, ChannelNoise):
@@ -159,7 +159,7 @@ def _groups(model: Any, among: Sequence[int] | None = None, names: Collection[st
             raise InputError(f"parameters belong to a Network, a Cell or a part of one, not a {type(model).__name__}")
         yield Group("", [0], model)
         return
-    cells, declared = range(len(model)) if among is None else among, fields.declared(type(model))
+    cells, declared = range(len(model)) if among is None else among, fields.declared(model)
     populations, (kinds, which) = [model.populations[i] for i in cells], model.distinct_cells
     for (population, kind), members in _grouped(cells, zip(populations, which[cells].tolist(), strict=True)).items():
         yield Group("cells", members, kinds[kind], narrow=(f"{population}.",))
@@ -318,7 +318,7 @@ def _unknown(model: Any, name: str, among: Sequence[int] | None) -> InputError:
     if not _is_network(model) and head in _OF_NETWORKS:
         kind = type(model).__name__
         return InputError(f"unknown parameter {name!r} of a {kind}; it belongs to the Network, so set it there")
-    if last == "v_init" and getattr(model, "initial_state", ()):
+    if last == "v_init" and _is_network(model) and model.initial_state:
         return InputError(f"{name} has no effect on cells that start from `initial_state`; replace that by () first")
     known: dict[str, None] = {}
     for group in _groups(model, among):

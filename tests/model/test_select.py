@@ -66,7 +66,7 @@ def test_words_run_as_their_numbers_do(engine):
     def run(relays, clamps, synapses, load, record):
         stimuli = [
             *(pn.CurrentClamp(cell, 0.5) for cell in clamps),
-            pn.VoltageClamp(4, -50, 10),
+            pn.VoltageClamp(load, -50, 10),
             pn.CurrentNoise(0.1, cells=relays),
             pn.Schedule("k.g_max", 0.5, relays, relative=True),
         ]

@@ -1,5 +1,6 @@
 """The study's networks, with any parameter changed."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -19,6 +20,7 @@ MODEL: dict[str, Any] = {
     "junction": ilies.JUNCTION,
     "temperature": ilies.TEMPERATURE,
 }
+_LATER = re.compile(r"((pacemaker|relay)\.)?(v_init|threshold)|junction(\.(pacemaker|relay)){2}\.\w+")
 
 
 def _pair(pacemaker: Cell, relay: Cell, junction: Junction) -> Network:
@@ -31,8 +33,7 @@ PAIR = _pair(ilies.PACEMAKER, ilies.RELAY, ilies.JUNCTION)
 
 def _is_calibrated(name: str) -> bool:
     """Tell a name of the model that is calibrated from one of the start, or of only some of the junctions."""
-    parts = str(name).split(".")
-    return parts[-1] not in ("v_init", "threshold") and (parts[0] != "junction" or len(parts) == 2)
+    return not _LATER.fullmatch(str(name))
 
 
 PARAMETER_NAMES = sorted(filter(_is_calibrated, parameter_names(PAIR)))
