@@ -11,13 +11,20 @@ from collections.abc import Callable
 
 import psutil
 
-from pnneuron.sweeps import Plan, RunOptions, Spec, count_jobs, run_sweep
+from pnneuron.sweeps.jobs import RunOptions, run_jobs
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Study
 
 
-def plan(jobs: int, cost: float = 1.0) -> Plan:
+def sweep(jobs: int, cost: float = 1.0) -> tuple[Study, Spec]:
     """Return jobs that each give 26 numbers, as the grid's do."""
     spec = Spec({"a": range(jobs // 100), "b": range(100)})
-    return Plan("empty", spec, lambda job: {f"outcome_{i}": job.seed / 7 for i in range(26)}, cost=lambda _: cost)
+    return Study("empty", lambda _, job: {f"y{i}": job.seed / 7 for i in range(26)}, cost=lambda *_: cost), spec
+
+
+def run(study: Study, spec: Spec, out: str, options: RunOptions) -> None:
+    with run_jobs(study, spec, out, options):
+        pass
 
 
 def used() -> float:
@@ -38,11 +45,11 @@ def report(what: str, work: Callable[[], object], jobs: int) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         one = RunOptions(workers=1, progress=False)
-        report("counting 1,000,000 jobs", lambda: count_jobs(plan(1_000_000)), 1_000_000)
+        report("counting 1,000,000 jobs", lambda: Study.count(*sweep(1_000_000)), 1_000_000)
         for what in ("26,400 jobs on one worker", "resuming them once finished"):
-            report(what, lambda: run_sweep(plan(26_400), f"{folder}/local", one), 26_400)
+            report(what, lambda: run(*sweep(26_400), f"{folder}/local", one), 26_400)
         from dask.distributed import Client  # Only here, to keep it out of the memory above.
 
         with Client(host="127.0.0.1", n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
             dask = RunOptions(executor=client, progress=False)
-            report("10,000 jobs through Dask", lambda: run_sweep(plan(10_000, 0.005), f"{folder}/dask", dask), 10_000)
+            report("10,000 jobs through Dask", lambda: run(*sweep(10_000, 0.005), f"{folder}/dask", dask), 10_000)

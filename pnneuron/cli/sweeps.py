@@ -3,7 +3,6 @@
 import pkgutil
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +11,16 @@ from pnneuron.cli.options import Commands, Summary
 from pnneuron.errors import InputError
 
 if TYPE_CHECKING:
-    from pnneuron.sweeps import RunOptions
+    from pnneuron.sweeps.jobs import RunOptions
     from pnneuron.sweeps.study import Study
+
+# Each study by its name in a manifest, with the outcomes that `stats` fits as it declares them.
+_STUDIES = {
+    "ilies": "pnneuron.studies.ilies.grid:GRID",
+    "lucas": "pnneuron.studies.lucas.sweep:CHIRPS",
+    "williams": "pnneuron.studies.williams.sweep:SYNCHRONIZATION",
+    "precision": "pnneuron.studies.precision.sweep:PRECISION",
+}
 
 
 def add_study(
@@ -48,7 +55,7 @@ def add_study(
 def add_commands(commands: Commands) -> None:
     """Add the commands."""
     about = "run your own function over a grid, with GLMs and a report"
-    parser = options.command(commands, "sweep", about, "pnneuron sweep jobs.py:job spec.toml --out out/mine", _own)
+    parser = options.command(commands, "sweep", about, "pnneuron sweep jobs.py:job spec.toml --out out/mine", _function)
     parser.add_argument("function", metavar="FILE.py:FUNCTION", help="takes seed and the axes; returns a dict")
     parser.add_argument("spec", metavar="SPEC.toml", help="[axes], and above it settings that every job gets")
     parser.add_argument("--allow-changed", action="store_true", help="go on although the function has changed")
@@ -83,7 +90,7 @@ def _add_jobs(parser: ArgumentParser) -> None:
 
 
 def _run_options(args: Namespace) -> "RunOptions":
-    from pnneuron.sweeps import RunOptions, parse_shard
+    from pnneuron.sweeps.jobs import RunOptions, parse_shard
 
     if not args.out and not args.dry_run:
         raise InputError("the following arguments are required: --out")
@@ -92,22 +99,22 @@ def _run_options(args: Namespace) -> "RunOptions":
 
 
 def _study(location: str, axes: tuple[str, ...], args: Namespace) -> Summary:
-    from pnneuron.sweeps import parse_values
+    from pnneuron.sweeps.spec import parse_values
 
     run, flags = _run_options(args), {name: parse_values(text) for name, text in options.given(args, axes).items()}
     study = pkgutil.resolve_name(location)
     return _run(study, args.spec, args.preset, flags | options.given(args, study.settings), run, args)
 
 
-def _own(args: Namespace) -> Summary:
-    from pnneuron.sweeps import read_spec
+def _function(args: Namespace) -> Summary:
     from pnneuron.sweeps.function import FileFunction
+    from pnneuron.sweeps.spec import read_spec
 
     run, document = _run_options(args), read_spec(args.spec)
     function = FileFunction.named(args.function)
-    from pnneuron.sweeps.own import own_study
+    from pnneuron.sweeps.own import function_study
 
-    return _run(own_study(function, document), document, None, {}, run, args)
+    return _run(function_study(function, document), document, None, {}, run, args)
 
 
 def _run(
@@ -127,25 +134,23 @@ def _stats(args: Namespace) -> Summary:
         [name.strip() for text in texts or () for name in text.split(",") if name.strip()]
         for texts in (args.predictors, args.outcomes)
     )
-    from pnneuron.studies.ilies.grid import GRID
+    from pnneuron.io.tables import MissingColumnError
     from pnneuron.studies.ilies.tables import read_results
     from pnneuron.sweeps.stats import is_other_sweep, report_again, report_any, sweep_of
 
-    manifest = sweep_of(args.results)
-    if predictors or outcomes or (manifest and manifest.study != GRID.name):
-        return report_any(args.results, folder, predictors, outcomes).summary
+    path, manifest = args.results, sweep_of(args.results)
+    name = manifest.study if manifest else "" if is_other_sweep(path, ("npp", "npr")) else "ilies"
+    study: Any = pkgutil.resolve_name(_STUDIES[name]) if name in _STUDIES else None
+    if predictors or outcomes or name != "ilies":
+        return report_any(path, folder, predictors, outcomes, study.outcomes if manifest and study else {}).summary
     try:
-        table = read_results(args.results)
-    except InputError as error:
-        if "the header has no column" not in str(error):
-            raise
-        if is_other_sweep(args.results, ("npp", "npr")):
-            return report_any(args.results, folder, (), ()).summary
+        table = read_results(path)
+    except MissingColumnError as error:
         raise InputError(f"{error}, or for a table other than a grid's give --predictors and --outcomes") from None
-    return report_again(args.results, table, folder, GRID.title, GRID.findings, GRID.audit).summary
+    return report_again(study, path, table, folder).summary
 
 
 def _status(args: Namespace) -> Summary:
-    from pnneuron.sweeps import sweep_status
+    from pnneuron.sweeps.store import sweep_status
 
-    return asdict(sweep_status(args.folder))
+    return sweep_status(args.folder)

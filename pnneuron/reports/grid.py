@@ -1,7 +1,7 @@
 """An outcome against the axes of any grid, with intervals and n."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def label_counts(ax: Axes, positions: Sequence[float], counts: Sequence[int]) ->
         text = f"{min(counts):,} each" if len(set(counts)) == 1 else f"{min(counts):,} to {max(counts):,}"
         ax.set_title(f"n = {text}", loc="right", fontsize=7, color=GREY)
         return
-    upright = 90 * (sum(len(str(n)) + 1 for n in counts) > 26)
+    upright = 90 if sum(len(str(n)) + 1 for n in counts) > 26 else 0
     style: dict[str, Any] = {"fontsize": 6.5, "color": GREY, "va": "bottom"}
     ax.text(0, 1.02, "n ", ha="right", transform=ax.transAxes, **style)
     for x, n in zip(positions, counts, strict=True):
@@ -73,21 +73,21 @@ def _margins(table: pd.DataFrame) -> np.ndarray:
 
 
 @styled
-def outcome_figure(results: pd.DataFrame, labels: Mapping[str, str], outcome: str, label: str, share: bool) -> Figure:
+def outcome_figure(results: pd.DataFrame, varying: Sequence[str], outcome: str, share: bool) -> Figure:
     """Draw an outcome against each axis: bars for a share, and otherwise the results and their means."""
-    figure, axes = panels(math.ceil(len(labels) / _COLUMNS), min(len(labels), _COLUMNS), (3.1, 2.7))
-    for ax, (axis, name) in zip(axes.ravel(), labels.items(), strict=False):
+    figure, axes = panels(math.ceil(len(varying) / _COLUMNS), min(len(varying), _COLUMNS), (3.1, 2.7))
+    for ax, axis in zip(axes.ravel(), varying, strict=False):
         rows = results[results[axis].notna()]
         if share and rows[axis].nunique() <= _MAX_LEVELS:
-            share_bars(ax, rows, axis, outcome, name)
+            share_bars(ax, rows, axis, outcome, axis)
         else:
-            _dots(ax, rows, axis, outcome, name, 100 if share else 1)
-    for ax in axes.ravel()[1 : len(labels)]:
+            _dots(ax, rows, axis, outcome, axis, 100 if share else 1)
+    for ax in axes.ravel()[1 : len(varying)]:
         ax.sharey(axes[0, 0])
-    for ax in axes.ravel()[len(labels) :]:
+    for ax in axes.ravel()[len(varying) :]:
         ax.set_axis_off()
     for ax in axes[:, 0]:
-        ax.set_ylabel(literal(label) + " (%)" * share)
+        ax.set_ylabel(f"{literal(outcome)} (%)" if share else literal(outcome))
     return figure
 
 

@@ -1,9 +1,9 @@
-"""The self-contained HTML report of a sweep."""
+"""The self-contained HTML report."""
 
 import base64
 import itertools
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,31 +33,41 @@ class Section:
     reading: str = ""
 
 
+@dataclass(frozen=True)
+class Report:
+    """A page that opens with its `sentences` and any `alerts`."""
+
+    sentences: Sequence[str] = ()
+    sections: Sequence[Section] = ()
+    title: str = ""
+    alerts: Sequence[str] = ()
+
+    @property
+    def figures(self) -> dict[str, Callable[[], Figure]]:
+        """The functions that draw its figures, by file name."""
+        return {name: draw for section in self.sections for name, (draw, _) in section.figures.items()}
+
+    def html(self, drawn: Mapping[str, bytes] | None = None) -> bytes:
+        """Return ``report.html``. `drawn` holds those of its figures that are PNG already."""
+        images = {name: (drawn or {}).get(name) or rendered(draw(), "png") for name, draw in self.figures.items()}
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+        environment.filters["cell"] = _cell
+        html = environment.from_string(Path(__file__).with_name("report.jinja").read_text("utf-8")).render(
+            title=self.title,
+            findings=self.sentences,
+            alerts=self.alerts,
+            chapters=[list(parts) for _, parts in itertools.groupby(self.sections, lambda section: section.heading)],
+            readings=list(dict.fromkeys(section.reading for section in self.sections if section.reading)),
+            images={name: base64.b64encode(image).decode() for name, image in images.items()},
+        )
+        return html.encode(errors="backslashreplace")
+
+
 def render_report(
-    title: str,
-    sections: Sequence[Section],
-    figure_format: str = "png",
-    findings: Sequence[str] = (),
-    alerts: Sequence[str] = (),
+    title: str, sections: Sequence[Section], findings: Sequence[str], alerts: Sequence[str]
 ) -> dict[str, bytes]:
-    """Return ``report.html`` and its figures, by file name. It opens with the findings and any alerts."""
-    files, images = {}, {}
-    for name, (draw, _) in itertools.chain.from_iterable(section.figures.items() for section in sections):
-        figure = draw()
-        image = rendered(figure, "png")
-        images[name] = base64.b64encode(image).decode()
-        files[f"figures/{name}.{figure_format}"] = image if figure_format == "png" else rendered(figure, figure_format)
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    environment.filters["cell"] = _cell
-    html = environment.from_string(Path(__file__).with_name("report.jinja").read_text("utf-8")).render(
-        title=title,
-        findings=findings,
-        alerts=alerts,
-        chapters=[list(parts) for _, parts in itertools.groupby(sections, lambda section: section.heading)],
-        readings=list(dict.fromkeys(section.reading for section in sections if section.reading)),
-        images=images,
-    )
-    return files | {"report.html": html.encode(errors="backslashreplace")}
+    """Return ``report.html`` by its name."""
+    return {"report.html": Report(findings, sections, title, alerts).html()}
 
 
 def digits(value: float, significant: int = 4) -> str:

@@ -13,6 +13,7 @@ from pnneuron.errors import InputError, collected_warnings, unknown, warnings_so
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
 from pnneuron.model import Result
+from pnneuron.reports.report import Report
 from pnneuron.reports.style import check_format, on_screen, rendered
 
 Summary = dict[str, Any]
@@ -33,12 +34,15 @@ class StudyResult:
         Its keys are the names that `plot` takes.
     files : mapping of str to bytes
         Anything else that `save` writes, such as ``network.json``.
+    report : Report or None
+        What `save` writes as ``report.html``.
     """
 
     summary: Summary
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     figures: Mapping[str, Callable[[], Figure]] = field(default_factory=dict)
     files: Mapping[str, bytes] = field(default_factory=dict)
+    report: Report | None = field(default=None, kw_only=True)
 
     def plot(self, name: str | None = None) -> Figure:
         """Draw one of the `figures`, by default the first, as a pyplot figure, and return it."""
@@ -61,16 +65,7 @@ class StudyResult:
         """
         if not isinstance(out, OutputFolder):
             out = OutputFolder(out, overwrite=overwrite, figure_format=figure_format)
-        check_format(out.figure_format)
-        for name, data in self.files.items():
-            out.write_bytes(name, data)
-        for name, table in self.tables.items():
-            out.write_csv(f"{name}.csv", table)
-        for name, draw in self.figures.items():
-            write_figure(out, name, draw())
-        summary = self.summary | {"warnings": [*dict.fromkeys([*self.summary.get("warnings", ()), *warnings_so_far()])]}
-        out.write_json("summary.json", summary)
-        return summary
+        return write_result(self, out)
 
     def __repr__(self) -> str:
         tables, figures = (", ".join(names) or "none" for names in (self.tables, self.figures))
@@ -90,9 +85,22 @@ def listing_warnings(run: Callable[P, StudyResult]) -> Callable[P, StudyResult]:
     return wrapper
 
 
-def write_figure(folder: OutputFolder, name: str, figure: Figure) -> None:
-    """Write a figure in the folder's format, which gives the file its suffix."""
-    folder.write_bytes(f"{name}.{folder.figure_format}", rendered(figure, folder.figure_format))
+def write_result(result: StudyResult, folder: OutputFolder, figures_in: str = "") -> Summary:
+    """Write a result's files, tables, figures and report and, last, the summary, which is returned."""
+    suffix, drawn = folder.figure_format, {}
+    check_format(suffix)
+    for name, data in result.files.items():
+        folder.write_bytes(name, data)
+    for name, table in result.tables.items():
+        folder.write_csv(f"{name}.csv", table)
+    for name, draw in result.figures.items():
+        drawn[name] = rendered(draw(), suffix)
+        folder.write_bytes(f"{figures_in}{name}.{suffix}", drawn[name])
+    if result.report is not None:
+        folder.write_bytes("report.html", result.report.html(drawn if suffix == "png" else None))
+    summary = result.summary | {"warnings": [*dict.fromkeys([*result.summary.get("warnings", ()), *warnings_so_far()])]}
+    folder.write_json("summary.json", summary)
+    return summary
 
 
 def spike_table(result: Result) -> pd.DataFrame:

@@ -11,10 +11,9 @@ from types import ModuleType
 from typing import Any
 
 from pnneuron.errors import InputError, unknown
-from pnneuron.sweeps import Job
-from pnneuron.sweeps.machine import is_installed
+from pnneuron.sweeps.machine import is_users_file
+from pnneuron.sweeps.study import BOOKKEEPING, Job
 
-BOOKKEEPING = ("replicate", "seed", "status", "reason")
 _MODULE = "pnneuron_job_file"
 
 
@@ -37,8 +36,8 @@ class FileFunction:
         finally:
             FileFunction.loading = False
         if not callable(vars(module).get(name)):
-            own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == _MODULE]
-            raise unknown(f"function in {path.name}:", name, own)
+            defined = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == _MODULE]
+            raise unknown(f"function in {path.name}:", name, defined)
         self.__wrapped__ = vars(module)[name]
 
     @classmethod
@@ -63,17 +62,11 @@ class FileFunction:
 
 def where(error: BaseException) -> str:
     """Name the last line of the user's own code that an error passed through."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_own(frame.filename)]
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]
     if not frames:
         return ""
     file = Path(frames[-1].filename)
     return f"(in {frames[-1].name}, line {frames[-1].lineno}" + (f" of {file.name})" if file.suffix == ".py" else ")")
-
-
-def is_own(file: str) -> bool:
-    """Tell whether a file of code is the user's: not Python's, an installed package's or ours."""
-    path = Path(file).absolute()
-    return not (is_installed(path) or path.is_relative_to(Path(__file__).parents[1]) or file.startswith("<frozen"))
 
 
 def takes_seed(function: Callable[..., Any], names: Sequence[str]) -> bool:
@@ -93,7 +86,7 @@ def takes_seed(function: Callable[..., Any], names: Sequence[str]) -> bool:
             raise InputError(f"{unknown('argument of the function', name, signature.parameters)}{hint}")
     seeded = open_ended or "seed" in signature.parameters
     try:
-        signature.bind(**dict.fromkeys([*names, *["seed"] * seeded]))
+        signature.bind(**dict.fromkeys([*names, "seed"] if seeded else names))
     except TypeError as error:
         raise InputError(f"the function cannot be called ({error}); give each argument an axis or a default") from None
     return seeded

@@ -4,11 +4,13 @@ import math
 import os
 import platform
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from pnneuron._version import __version__
+
+_PACKAGES = ("pnneuron", "python", "neuron", "numba", "numpy", "scipy", "networkx", "pandas", "statsmodels")
 
 
 def usable_cores() -> int:
@@ -39,13 +41,13 @@ def cgroup_quotas(root: Path) -> Iterator[int]:
                     yield math.ceil(quota / period)
 
 
-def installed_versions(packages: Iterable[str]) -> dict[str, str]:
-    """Return the version of each package that is installed here, without importing it."""
+def installed_versions() -> dict[str, str]:
+    """Return the version of each package that matters and is installed here, without importing it."""
     from importlib import metadata
 
     found = {"pnneuron": __version__, "python": platform.python_version()}
     versions = {}
-    for name in packages:
+    for name in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = found.get(name) or metadata.version(name)
     return versions
@@ -54,6 +56,12 @@ def installed_versions(packages: Iterable[str]) -> dict[str, str]:
 def is_installed(path: Path) -> bool:
     """Tell whether a file or folder belongs to Python or an installed package, and so is not the user's own."""
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(Path(os.__file__).parent)
+
+
+def is_users_file(file: str) -> bool:
+    """Tell whether a file of code is the user's: not Python's, an installed package's or ours."""
+    path = Path(file).absolute()
+    return not (is_installed(path) or path.is_relative_to(Path(__file__).parents[1]) or file.startswith("<frozen"))
 
 
 def under_mpi_launcher() -> bool:

@@ -2,20 +2,19 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from pnneuron.analysis.firing import METRICS
 from pnneuron.errors import InputError
 from pnneuron.reports.grid import outcome_figure
-from pnneuron.reports.report import Section, digits
-from pnneuron.stats.design import MAX_ORDER
-from pnneuron.stats.glm import ALPHA, fit_glm
-from pnneuron.stats.silence import silent, without_silent
-from pnneuron.sweeps.function import BOOKKEEPING
-from pnneuron.sweeps.study import Findings
+from pnneuron.reports.report import Report, Section, digits
+from pnneuron.reports.results import StudyResult
+from pnneuron.stats.glm import ALPHA, MAX_ORDER, fit_glm
+from pnneuron.sweeps.study import BOOKKEEPING, Outcome
 
 GLM_COLUMNS = ["outcome", "term", "beta", "se", "t", "p", "p_adjusted", "odds_ratio", "rank", "note"]
 GLM_METHOD = (
@@ -23,31 +22,68 @@ GLM_METHOD = (
     "terms below 0.05 are ranked by |beta|. A term that the data cannot give has no numbers, and a note."
 )
 _LINEAR_ONLY = "linear terms only, since the results are too few for curved and joint ones"
+_POPULATIONS = ("pacemaker", "relay")
 _MAX_FIGURES, _MAX_SENTENCES = 30, 4
 
 
-def is_share(values: pd.Series) -> bool:
-    """Tell whether an outcome is true or false, or the ``stable`` fraction of the firing summaries."""
-    numbers = values.dropna().astype(float)
-    if str(values.name).endswith(("_stable", "_stable_as_published")):
-        return bool(numbers.between(0, 1).all())
-    return pd.api.types.is_bool_dtype(values) or set(numbers) == {0, 1}
+def summary_outcomes(groups: Sequence[str], suffix: str = "") -> dict[str, Outcome]:
+    """Declare the columns of `network_summary`. A silent population's zeros are also among the network's cells."""
+    outcomes = {f"synchronized{suffix}": Outcome(share=True)}
+    for group in groups:
+        rates = tuple(f"{each}_frequency{suffix}" for each in (groups if group == "network" else [group]))
+        for metric in METRICS:
+            outcomes[f"{group}_{metric}{suffix}"] = Outcome(share=True) if metric == "stable" else Outcome(rates=rates)
+    return outcomes
+
+
+def recognised(table: pd.DataFrame, names: Iterable[str], axes: Collection[str]) -> dict[str, Outcome]:
+    """Describe outcomes that no study declares: our summaries' columns as those declare, the rest by their values."""
+    columns = [name for name in table if name not in axes]
+    ours: dict[str, Outcome] = {}
+    for suffix in ("", "_as_published"):
+        # A user's own population is known by having every column of the summary.
+        stems = [name.removesuffix(f"_stable{suffix}") for name in columns]
+        whole = [stem for stem in stems if all(f"{stem}_{metric}{suffix}" in columns for metric in METRICS)]
+        ours |= summary_outcomes([*_POPULATIONS, "network", *whole], suffix)
+    # Those of `firing_summary` for a cell, and of `Settled.describe` for a population.
+    ours |= dict.fromkeys(("frequency_hz", "iqr_hz", "cv"), Outcome(rates=("frequency_hz",)))
+    for group in _POPULATIONS:
+        rhythm = Outcome(rates=(f"{group}_frequency_hz", f"{group}_frequency"))
+        ours |= {f"{group}_{name}": rhythm for name in ("frequency_hz", "iqr_hz", "cv")}
+    outcomes = {}
+    for name in names:
+        declared, values = ours.get(name, Outcome()), table[name].dropna().astype(float)
+        true_or_false = pd.api.types.is_bool_dtype(table[name]) or (set(values) == {0, 1} and not declared.rates)
+        share = true_or_false or (declared.share and bool(values.between(0, 1).all()))
+        outcomes[name] = Outcome(share, tuple(rate for rate in declared.rates if rate in columns))
+    return outcomes
+
+
+def silent(table: pd.DataFrame, outcome: Outcome) -> pd.Series:
+    """Mark the rows where an outcome is undefined because cells are silent."""
+    return (table.filter(outcome.rates).astype(float) == 0).any(axis="columns")
+
+
+def without_silent(table: pd.DataFrame, outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
+    """Blank the frequencies and spreads of silent cells."""
+    marks = {name: silent(table, outcome) for name, outcome in outcomes.items() if name in table}
+    return table.assign(**{name: table[name].mask(marked) for name, marked in marks.items() if marked.any()})
 
 
 def glm_table(
-    done: pd.DataFrame, predictors: Sequence[str], outcomes: Sequence[str], order: int = MAX_ORDER
+    done: pd.DataFrame, predictors: Sequence[str], outcomes: Mapping[str, Outcome], order: int = MAX_ORDER
 ) -> pd.DataFrame:
     """Fit each outcome to the predictors, leaving out and counting silent networks and rows that lack a predictor."""
     fits, whole = [], done[list(predictors)].notna().all(axis="columns")
-    for outcome in outcomes:
-        quiet = silent(done, outcome, predictors) & whole
-        rows, family = done[whole & ~quiet], "binomial" if is_share(done[outcome]) else "normal"
-        fit = fit_glm(rows[list(predictors)], rows[outcome], family, order=order)  # type: ignore[arg-type]
+    for name, outcome in outcomes.items():
+        quiet = silent(done, outcome) & whole
+        rows, family = done[whole & ~quiet], "binomial" if outcome.share else "normal"
+        fit = fit_glm(rows[list(predictors)], rows[name], family, order=order)  # type: ignore[arg-type]
         for count, why in ((quiet.sum(), "as silent (0 Hz)"), ((~whole).sum(), "for a missing predictor")):
             if count:
                 dropped = f"{count} of {len(done)} rows dropped {why}"
                 fit["note"] = ["; ".join(filter(None, [note, dropped])) for note in fit["note"]]
-        fits.append(fit.assign(outcome=outcome))
+        fits.append(fit.assign(outcome=name))
     return pd.concat(fits, ignore_index=True)[GLM_COLUMNS]
 
 
@@ -73,7 +109,8 @@ def effects(glm: pd.DataFrame, outcome: str, subject: str | None = None) -> str:
     for row in linear[:_MAX_SENTENCES].itertuples():
         places = 0 if exact else 1 - math.floor(math.log10(row.se))  # Two digits of the error.
         size = digits(row.beta) if exact else f"{round(row.beta, places):g} ± {round(row.se, places):g}"
-        size += " in log odds" * bool(rows["odds_ratio"].notna().any())
+        if rows["odds_ratio"].notna().any():
+            size += " in log odds"
         if row.term.endswith("]"):
             parts.append(f"is {'higher' if row.beta > 0 else 'lower'} for {row.term} ({size})")
         else:
@@ -91,29 +128,30 @@ def numeric_outcomes(table: pd.DataFrame, axes: Sequence[str]) -> list[str]:
     return [name for name in numeric if name not in (*axes, *BOOKKEEPING)]
 
 
-def general_findings(
-    done: pd.DataFrame, axes: Sequence[str], outcomes: Sequence[str], labels: Mapping[str, str] | None = None
-) -> Findings:
-    """Draw each outcome against each axis that varies, fit its GLM, and say what was found. `labels` name either."""
+def general_findings(done: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[str, Outcome]) -> StudyResult:
+    """Draw each outcome against each axis that varies, fit its GLM, and say what was found."""
     varying = [name for name in axes if done[name].nunique() > 1]
-    labels = {name: name for name in (*varying, *outcomes)} | dict(labels or {})
     sentences = [f"{len(done):,} results" + (f", over {', '.join(varying)}." if varying else ". No axis varies.")]
     if not outcomes:
-        return Findings([*sentences, "None of them is a number or a boolean, so there is nothing to fit."])
-    firing = without_silent(done, axes)
-    if quiet := max(silent(done, outcome, axes).sum() for outcome in outcomes):
+        return StudyResult(
+            {}, report=Report([*sentences, "None of them is a number or a boolean, so there is nothing to fit."])
+        )
+    firing = without_silent(done, outcomes)
+    if quiet := max(silent(done, outcome).sum() for outcome in outcomes.values()):
         sentences.append(f"In {quiet:,} the cells were silent (0 Hz), so their frequencies and spreads are left out.")
     described = firing[list(outcomes)].astype(float).describe().T[["count", "mean", "std", "min", "50%", "max"]]
     described = described.set_axis(["n", "mean", "SD", "least", "median", "most"], axis="columns").astype({"n": int})
     sections = [Section("Overview", tables={"Over all results": described.reset_index(names="outcome")})]
     if not varying:
-        return Findings(sentences, sections)
-    sections.append(_figure_section(firing, {name: labels[name] for name in varying}, outcomes, labels))
+        return StudyResult({}, report=Report(sentences, sections))
+    sections.append(_figure_section(firing, varying, outcomes))
     try:
-        glm = pd.concat([_fullest_fit(done, varying, outcome) for outcome in outcomes], ignore_index=True)
+        glm = pd.concat(
+            [_fullest_fit(done, varying, {name: each}) for name, each in outcomes.items()], ignore_index=True
+        )
     except InputError as error:
-        return Findings([*sentences, f"No GLM was fitted: {error}."], sections)
-    for outcome in outcomes[:_MAX_SENTENCES]:
+        return StudyResult({}, report=Report([*sentences, f"No GLM was fitted: {error}."], sections))
+    for outcome in list(outcomes)[:_MAX_SENTENCES]:
         unfitted = glm.loc[glm["outcome"] == outcome, "beta"].isna().all()
         sentences.append(effects(glm, outcome) + (_widest_gap(firing, varying, outcome) if unfitted else ""))
     if simple := list(glm.loc[glm["note"].str.startswith(_LINEAR_ONLY), "outcome"].unique()):
@@ -121,13 +159,13 @@ def general_findings(
     if glm["se"].notna().any():
         sentences.append("Slopes are at the mean of the axes, with their standard errors.")
     method = f"{GLM_METHOD} True-or-false outcomes are binomial. A term such as a[b] sets b against a's first value."
-    return Findings(sentences, [*sections, glm_section(glm, method)], {"glm": glm})
+    return StudyResult({}, {"glm": glm}, report=Report(sentences, [*sections, glm_section(glm, method)]))
 
 
-def _fullest_fit(done: pd.DataFrame, axes: Sequence[str], outcome: str) -> pd.DataFrame:
+def _fullest_fit(done: pd.DataFrame, axes: Sequence[str], outcome: Mapping[str, Outcome]) -> pd.DataFrame:
     """Fit all terms or, where a small table cannot support them, the linear ones."""
-    full = glm_table(done, axes, [outcome])
-    if full["beta"].notna().any() or (linear := glm_table(done, axes, [outcome], order=1))["beta"].isna().all():
+    full = glm_table(done, axes, outcome)
+    if full["beta"].notna().any() or (linear := glm_table(done, axes, outcome, order=1))["beta"].isna().all():
         return full
     return linear.assign(note=["; ".join(filter(None, [_LINEAR_ONLY, note])) for note in linear["note"]])
 
@@ -142,18 +180,16 @@ def _widest_gap(done: pd.DataFrame, axes: Sequence[str], outcome: str) -> str:
     return f" Its mean runs from {low} to {high}."
 
 
-def _figure_section(
-    firing: pd.DataFrame, axes: Mapping[str, str], outcomes: Sequence[str], labels: Mapping[str, str]
-) -> Section:
+def _figure_section(firing: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[str, Outcome]) -> Section:
     text = ["Each panel pools the other axes. Dots are single results; intervals are 95% ones of the mean."]
     if len(outcomes) > _MAX_FIGURES:
-        text.append(f"Only the first {_MAX_FIGURES} outcomes are drawn; pnneuron stats --outcomes draws others.")
+        text.append(f"Only the first {_MAX_FIGURES} outcomes are drawn; pnneuron stats draws those that you name.")
     section = Section("Figures", text)
-    for outcome in outcomes[:_MAX_FIGURES]:
+    for outcome in list(outcomes)[:_MAX_FIGURES]:
         if np.isfinite(firing[outcome].astype(float)).any():
             name = re.sub(r"[^a-z0-9]+", "_", outcome.lower()).strip("_")[:60] or "outcome"
             while name in section.figures:
                 name += "_"
-            draw = partial(outcome_figure, firing, axes, outcome, labels[outcome], is_share(firing[outcome]))
-            section.figures[name] = draw, f"{labels[outcome]} against each axis."
+            draw = partial(outcome_figure, firing, axes, outcome, outcomes[outcome].share)
+            section.figures[name] = draw, f"{outcome} against each axis."
     return section

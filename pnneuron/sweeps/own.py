@@ -1,4 +1,4 @@
-"""A user's own function as a study."""
+"""A user's function as a study."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -8,15 +8,16 @@ import pandas as pd
 
 from pnneuron.errors import InputError, warn
 from pnneuron.io.text import PathLike
-from pnneuron.sweeps import Spec, inferred_types, resolve_spec
+from pnneuron.reports.results import StudyResult
 from pnneuron.sweeps.function import FileFunction, call, takes_seed
-from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes
+from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes, recognised
 from pnneuron.sweeps.runner import call_study
 from pnneuron.sweeps.source import digests
-from pnneuron.sweeps.study import Findings, Results, Study
+from pnneuron.sweeps.spec import Spec, inferred_types, resolve_spec
+from pnneuron.sweeps.study import Results, Study
 
 
-def own_study(function: Callable[..., Any], document: Mapping[str, Any]) -> Study:
+def function_study(function: Callable[..., Any], document: Mapping[str, Any]) -> Study:
     """Describe the sweep of a function over the axes and settings of a spec."""
     axes, settings = inferred_types(document)
     for name in axes.keys() & settings.keys():
@@ -29,8 +30,9 @@ def own_study(function: Callable[..., Any], document: Mapping[str, Any]) -> Stud
             warn("seed", "The function takes no seed, so replicates are copies or cannot be repeated; give it one.")
         return spec
 
-    def findings(results: Results) -> Findings:
-        return general_findings(results.done, list(axes), numeric_outcomes(results.done, list(axes)))
+    def findings(results: Results) -> StudyResult:
+        done, names = results.done, list(axes)
+        return general_findings(done, names, recognised(done, numeric_outcomes(done, names), names))
 
     name = getattr(getattr(function, "__wrapped__", function), "__name__", "a function")
     return Study(
@@ -106,4 +108,4 @@ def run_sweep(
     listed = {name: list(values) if isinstance(values, Iterator) else values for name, values in axes.items()}
     document = {**(settings or {}), "axes": listed}
     counts = {"replicates": replicates, "seed": seed}
-    return call_study(own_study(function, document), document, out, None, counts, **options).tables["results"]
+    return call_study(function_study(function, document), document, out, None, counts, **options).tables["results"]

@@ -20,7 +20,7 @@ from typing import Any
 
 from pnneuron.errors import InputError
 from pnneuron.model import nmodl
-from pnneuron.sweeps.function import is_own
+from pnneuron.sweeps.machine import is_users_file
 
 
 def digests(function: Callable[..., Any], values: Any = ()) -> dict[str, str]:
@@ -110,7 +110,7 @@ class _Reader:
         if name.partition(".")[0] in ("pnneuron", *sys.stdlib_module_names):
             return False
         file = getattr(sys.modules.get(name), "__file__", None)
-        return name.partition(".")[0] == self._package or not file or is_own(file)
+        return name.partition(".")[0] == self._package or not file or is_users_file(file)
 
     def _code(self, thing: Any) -> str:
         if not self._is_users(thing):
@@ -157,7 +157,7 @@ class _Reader:
         """Note a module of the user's that is imported inside a function, whole and without running it."""
         with suppress(ImportError, ValueError, OSError, SyntaxError):
             spec = importlib.util.find_spec(name.partition(".")[0])
-            if spec and spec.has_location and spec.origin and is_own(spec.origin):
+            if spec and spec.has_location and spec.origin and is_users_file(spec.origin):
                 path = Path(spec.origin)
                 if "." in name:
                     path = path.parent.joinpath(*name.split(".")[1:]).with_suffix(".py")

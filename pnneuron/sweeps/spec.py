@@ -28,19 +28,7 @@ _COUNTS = {"replicates": int, "seed": int}
 
 @dataclass(frozen=True)
 class Spec:
-    """The grid of a sweep: every combination of the axes' values, `replicates` times each.
-
-    Attributes
-    ----------
-    axes
-        The values, numbers, strings or booleans, that each parameter takes.
-    replicates
-        Jobs per combination.
-    seed
-        The base seed, from which each job's own is derived.
-    settings
-        JSON scalars that hold for every job.
-    """
+    """Every combination of the axes' values, `replicates` times each, with the `settings` that hold for every job."""
 
     axes: Mapping[str, tuple[Any, ...]]
     replicates: int = 1
@@ -68,23 +56,9 @@ def resolve_spec(
     axis_names: Mapping[str, type],
     setting_names: Mapping[str, type],
 ) -> Spec:
-    """Lay a spec file over a study's defaults, and flags over both.
+    """Lay a spec, as a TOML file or a mapping, over a study's defaults, and the `overrides` that are not None on top.
 
-    Parameters
-    ----------
-    defaults
-        Supplies each axis and setting that nothing else gives.
-    source
-        A TOML file, or a mapping of the same shape.
-    overrides
-        A flat mapping from `replicates`, `seed`, axes and settings to values. None means not given.
-    axis_names, setting_names
-        The names allowed, each with its type: int, float, str or bool.
-
-    Returns
-    -------
-    Spec
-        Its axes in the order of `axis_names`, with numeric values ascending.
+    The names allowed come with their types. The axes are put in that order, and their numbers ascending.
     """
     top_names = {**_COUNTS, **setting_names}
     axes: dict[str, Any] = dict(defaults.axes)

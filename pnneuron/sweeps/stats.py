@@ -1,22 +1,21 @@
 """``pnneuron stats``: the GLMs and the report of a results file."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from pnneuron.errors import InputError, warn
 from pnneuron.io.output import OutputFolder
-from pnneuron.io.tables.columns import MISSING, NUMBER, Table, column_key
-from pnneuron.io.tables.reader import read_table
+from pnneuron.io.tables import MISSING, NUMBER, MissingColumnError, Table, column_key, read_table
 from pnneuron.io.text import PathLike
-from pnneuron.stats.design import Predictors
-from pnneuron.sweeps import Manifest, grid_records, read_manifest
-from pnneuron.sweeps.function import BOOKKEEPING
-from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes
-from pnneuron.sweeps.report import Report, write_report
-from pnneuron.sweeps.study import Audit, Findings, Results
+from pnneuron.reports.results import StudyResult
+from pnneuron.stats.glm import Predictors
+from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes, recognised
+from pnneuron.sweeps.runner import report_results
+from pnneuron.sweeps.store import Manifest, grid_records, read_manifest
+from pnneuron.sweeps.study import BOOKKEEPING, Outcome, Results, Study
 
 # Among words, "none" is a control and "Na" an ion.
 _NO_WORD = {"", "NA", "N/A", "#N/A", "NaN", "nan"}
@@ -32,29 +31,27 @@ def is_other_sweep(path: PathLike, axes: Sequence[str]) -> bool:
     """Tell whether a table has a sweep's own columns, and none of a study's `axes`."""
     try:
         return not any(map(read_table(path, ["replicate", "status"]).__contains__, axes))
-    except InputError:
+    except MissingColumnError:
         return False
 
 
-def report_again(
-    path: PathLike,
-    table: pd.DataFrame,
-    folder: OutputFolder,
-    title: str,
-    findings: Callable[[Results], Findings],
-    audit: Audit | None = None,
-) -> Report:
+def report_again(study: Study, path: PathLike, table: pd.DataFrame, folder: OutputFolder) -> StudyResult:
     """Write the report of a table that was read from `path`. If that lies in its sweep, report the sweep too."""
-    results, home = Results(table), None
+    results, home = Results(table, study.outcomes), None
     if manifest := sweep_of(path):
         home = Path(path).parent
-        results = Results(table, manifest.spec, grid_records(home))
-    found = findings(results) if len(results.done) else Findings(["No job succeeded."])
+        results = Results(table, study.outcomes, manifest.spec, grid_records(home))
     summary = {"jobs": len(table), "done": len(results.done)}
-    return write_report(folder, title, found, results, summary, {"read from": path}, audit, home)
+    return report_results(study, results, folder, summary, {"read from": path}, home)
 
 
-def report_any(path: PathLike, folder: OutputFolder, predictors: Sequence[str], outcomes: Sequence[str]) -> Report:
+def report_any(
+    path: PathLike,
+    folder: OutputFolder,
+    predictors: Sequence[str],
+    outcomes: Sequence[str],
+    declared: Mapping[str, Outcome],
+) -> StudyResult:
     """Fit and draw outcomes against predictors. By default those are a sweep's axes, and these all other numbers."""
     file = read_table(path, [*predictors, *outcomes] or ["replicate"])
     if not len(file):
@@ -64,7 +61,7 @@ def report_any(path: PathLike, folder: OutputFolder, predictors: Sequence[str], 
     axes = file.columns[: file.columns.index(spelt["replicate"])] if "replicate" in file else []
     predictors = predictors or [name for name in axes if name and name not in outcomes]
     if not predictors:
-        raise InputError(f"{path} is not a sweep's table, so name its predictors: --predictors A,B")
+        raise InputError(f"{path} is not a sweep's table, so name its columns in `predictors`")
     for name in set(predictors) & set(outcomes):
         raise InputError(f"{name!r} is both a predictor and an outcome; keep one")
     table = _read(file, predictors, outcomes)
@@ -80,8 +77,14 @@ def report_any(path: PathLike, folder: OutputFolder, predictors: Sequence[str], 
         warn(
             "replicates", "Rows that share a seed are not independent, so these p-values are too small; use graphs.csv."
         )
-    title = f"Statistics of {Path(path).name}"
-    return report_again(path, table, folder, title, lambda found: general_findings(found.done, predictors, outcomes))
+    study = Study(
+        "a table",
+        lambda settings, job: {},  # Its jobs are done.
+        outcomes={name: declared.get(name, each) for name, each in recognised(done, outcomes, predictors).items()},
+        title=f"Statistics of {Path(path).name}",
+        findings=lambda results: general_findings(results.done, predictors, results.outcomes),
+    )
+    return report_again(study, path, table, folder)
 
 
 def _read(file: Table, predictors: Sequence[str], outcomes: Sequence[str]) -> pd.DataFrame:

@@ -1,14 +1,8 @@
-"""Jobs run in child processes, one at a time each, so that a crash or a timeout has one culprit.
-
-Every executor, local or remote, only calls `run_batch`. The children are plain subprocesses: a pool cannot
-kill one job and survive, and multiprocessing may not start children inside Dask's daemonic workers.
-"""
+"""Jobs run in child processes, one at a time each, so that a crash or a timeout has one culprit."""
 
 import json
 import os
 import pickle
-import signal
-import subprocess
 import sys
 import threading
 import time
@@ -16,87 +10,43 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import dataclass, field
-from multiprocessing.connection import Connection, Pipe
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
 from typing import Any
 
 from pnneuron import progress
 from pnneuron._version import __version__
+from pnneuron.child import Child
 from pnneuron.encoding import json_default
 from pnneuron.errors import ModelWarning, WorkError
 from pnneuron.sweeps.machine import installed_versions
-from pnneuron.sweeps.plan import Job
-from pnneuron.sweeps.records import Record
+from pnneuron.sweeps.study import Job, Record
 
 # A cluster outlives the sweep and may never hear that it ended, so idle children leave by themselves.
 _IDLE_S = 20.0
 _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in _THREAD_LIMITS} | {"VECLIB_MAXIMUM_THREADS": "1"}
-_SERVE = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(int(sys.argv[1]))"
-# A child deep in C code cannot notice that its parent was killed. This shell does: its input ends.
-_GUARD = "trap '' INT TERM HUP; read line; kill -s KILL -- -$0"
 
 
 @dataclass(frozen=True)
 class Task:
-    """What every batch of one run shares. `functions` is the pickle of a plan's `run` and `warm_up`."""
+    """What every batch of one run shares. `functions` is the pickle of a study's `job` and `prepare`."""
 
     token: str
     functions: bytes
     timeout: float | None
-    versions: Mapping[str, str] = field(default_factory=dict)
     paths: tuple[str, ...] = ()
     version: str = __version__
 
 
-class _Child:
-    """A process that runs the jobs of one task."""
-
-    def __init__(self, task: Task) -> None:
-        self.token = task.token
-        self.versions: Mapping[str, str] = {}
-        self.pipe, theirs = Pipe()
-        with theirs:
-            self.process = subprocess.Popen(
-                [sys.executable, "-c", _SERVE, str(theirs.fileno()), *map(str, sys.path), *task.paths],
-                stdin=subprocess.DEVNULL,
-                stdout=2,  # Standard output belongs to the command's summary.
-                pass_fds=[theirs.fileno()],
-                env=os.environ | _ONE_THREAD | {"NEURON_INIT_MPI": "0"},  # A child is no MPI rank.
-                start_new_session=True,
-            )
-        self._guard = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD, str(self.process.pid)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
-        _children.add(self)
-        self._reaper = threading.Thread(target=self._reap, daemon=True)
-        self._reaper.start()
-
-    def _reap(self) -> None:
-        self.process.wait()
-        self._guard.communicate(b"\n")  # The guard then kills whatever the jobs started.
-        _children.discard(self)
-
-    def kill(self) -> str:
-        """End the process, wait for it, and say what it died of."""
-        self.process.kill()
-        self._reaper.join()
-        code = self.process.wait()
-        return f"exit code {code}" if code >= 0 else f"signal {-code} ({signal.strsignal(-code)})"
-
-
-_children: set[_Child] = set()
+_children: dict[Child, str] = {}
 _stopped: set[str] = set()
 _starting = threading.Lock()
 _thread = threading.local()
 
 
 def run_batch(task: Task, jobs: Sequence[Job]) -> list[Record]:
-    """Run the jobs in this thread's child, replacing it whenever it dies."""
+    """Run the jobs in this thread's child, replacing it whenever it dies. Every executor only calls this."""
     if task.version != __version__:
         raise WorkError(f"a worker has pnneuron {__version__}, not {task.version}; install the same one")
     records = []
@@ -111,9 +61,9 @@ def stop_children(token: str) -> None:
     """Kill the children that this process has for one task, and start no more."""
     with _starting:
         _stopped.add(token)
-    for child in list(_children):
-        if child.token == token:
-            child.kill()
+        ours = [child for child, its in _children.items() if its == token]
+    for child in ours:
+        child.kill()
 
 
 def _attempt(task: Task, job: Job) -> Record:
@@ -123,11 +73,11 @@ def _attempt(task: Task, job: Job) -> Record:
         child.pipe.send(job)
         if answer := _await_answer(child.pipe, task.timeout):
             status, reason, seconds, data, warned = answer
-            return Record(job, status, reason, seconds, json.loads(data), warned, child.versions)
+            return Record(job, status, reason, seconds, json.loads(data), warned, _thread.versions)
         child.kill()
         status, reason = "timeout", f"still running after {task.timeout:g} s"
     except (EOFError, OSError):
-        status, reason = "crashed", f"the worker died with {_cause_of_death(child)}"
+        status, reason = "crashed", f"the worker died with {child.cause_of_death()}"
     except BaseException:
         child.kill()
         raise
@@ -151,53 +101,45 @@ def _await_answer(pipe: Connection, seconds: float | None) -> Any:
         compiling += 1 if message else -1
 
 
-def _child_for(task: Task) -> _Child:
-    child: _Child | None = getattr(_thread, "child", None)
-    if child is not None and child.token == task.token and child.process.returncode is None:
+def _child_for(task: Task) -> Child:
+    child: Child | None = getattr(_thread, "child", None)
+    if child is not None and child.alive and _children.get(child) == task.token:
         return child
     with _starting:
         if task.token in _stopped:
             raise CancelledError
-        child = _thread.child = _Child(task)
+        for dead in [each for each in _children if not each.alive]:
+            del _children[dead]
+        # Standard output belongs to the command's summary.
+        child = _thread.child = Child(serve, _ONE_THREAD, task.paths, stdout=2)
+        _children[child] = task.token
     try:
-        child.pipe.send(task)
+        child.pipe.send(task.functions)
         # Waiting here keeps the imports and the compiling out of the first job's time limit.
-        problem, child.versions = child.pipe.recv()
+        problem, _thread.versions = child.pipe.recv()
     except (EOFError, OSError):
-        problem = f"it died with {_cause_of_death(child)}"
+        problem = f"it died with {child.cause_of_death()}"
     if problem:
         child.kill()
         raise WorkError(f"a worker could not start: {problem}; check its memory and its installation")
     return child
 
 
-def _cause_of_death(child: _Child) -> str:
-    # Its pipe closes a moment before it exits, and a kill in that moment would hide the exit code.
-    with suppress(subprocess.TimeoutExpired):
-        child.process.wait(5)
-    return child.kill()
-
-
-def serve(descriptor: int) -> None:
+def serve(pipe: Connection) -> None:
     """Be the child: load the job function, then answer each job."""
-    # Schedulers signal every process of a job. The parent decides; a death here would look like a crash.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)
-    with suppress(EOFError, OSError), Connection(descriptor) as pipe:
-        task = pipe.recv()
-        try:
-            run, warm_up = pickle.loads(task.functions)
-            if warm_up is not None:
-                warm_up()
-        except Exception as error:
-            pipe.send((_one_line(error), {}))
-            return
-        pipe.send(("", installed_versions(task.versions)))
-        serving = os.getpid()
-        # A process that the job forks shares the pipe, and must not speak on it.
-        progress.on_compiling = lambda compiling: pipe.send(compiling) if os.getpid() == serving else None
-        while pipe.poll(_IDLE_S):
-            pipe.send(_answer(run, pipe.recv()))
+    try:
+        run, prepare = pickle.loads(pipe.recv())
+        if prepare is not None:
+            prepare()
+    except Exception as error:
+        pipe.send((_one_line(error), {}))
+        return
+    pipe.send(("", installed_versions()))
+    serving = os.getpid()
+    # A process that the job forks shares the pipe, and must not speak on it.
+    progress.on_compiling = lambda compiling: pipe.send(compiling) if os.getpid() == serving else None
+    while pipe.poll(_IDLE_S):
+        pipe.send(_answer(run, pipe.recv()))
 
 
 def _answer(run: Callable[[Job], Mapping[str, Any]], job: Job) -> tuple[str, str, float, str, dict[str, str]]:

@@ -1,3 +1,4 @@
+import base64
 import re
 
 import matplotlib as mpl
@@ -7,7 +8,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.reports.activity import run_figures
-from pnneuron.reports.report import Section, render_report
+from pnneuron.reports.report import Report, Section
 from pnneuron.reports.style import rendered
 
 
@@ -16,9 +17,8 @@ def test_users_text_stays_text_and_the_report_is_self_contained():
     network = pn.Network([pn.shifman_cell()], populations=[text], threshold=-58, duration=10)
     figure = run_figures(pn.simulate(network, "fast", record=True))["raster"]
     section = Section(text, [text], {"raster": (figure, text)}, {text: pd.DataFrame({text: [text]})}, text)
-    files = render_report(text, [section], "png", [text], [text])
-    html = files["report.html"].decode()
-    assert "<script>" not in html and files["figures/raster.png"] == rendered(figure())
+    html = Report([text], [section], text, [text]).html().decode()
+    assert "<script>" not in html and base64.b64encode(rendered(figure())).decode() in html
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', html)} == {"data:", "#s1"}
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from pnneuron.reports.grid import means
-from pnneuron.reports.report import Section, render_report
+from pnneuron.reports.report import Report, Section
 from pnneuron.reports.style import panels
 
 # Clicks each label as a reader would, and notes what is then on the page.
@@ -32,7 +32,7 @@ def test_the_switch_shows_one_reading_at_a_time_in_a_browser(tmp_path):
     sections += [Section("GLMs", tables={f"{x} table": table}, reading=x) for x in readings]
     sections.append(Section("Settings", tables={"always": table}))
     page = tmp_path / "report.html"
-    page.write_text(render_report("Title", sections)["report.html"].decode().replace("</body>", READER + "</body>"))
+    page.write_text(Report([], sections, "Title").html().decode().replace("</body>", READER + "</body>"))
     # Chromium's sandbox does not start as root or in most containers. The page is ours, and no name resolves.
     flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
     command = [browser, *flags, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", page.as_uri()]
@@ -44,8 +44,8 @@ def test_the_switch_shows_one_reading_at_a_time_in_a_browser(tmp_path):
 
 def test_numbers_have_sensible_digits():
     row = {"g": -61.125, "hz": 783.35912, "beta": 56.71234, "se": 0.0123456789, "p": 3e-200, "n": 26400.123456}
-    html = render_report("", [Section("", tables={"": pd.DataFrame([row | {"odds_ratio": 1.00012345678}])})])
-    cells = re.findall("<td>(.*?)</td>", html["report.html"].decode())
+    report = Report([], [Section("", tables={"": pd.DataFrame([row | {"odds_ratio": 1.00012345678}])})])
+    cells = re.findall("<td>(.*?)</td>", report.html().decode())
     assert cells == ["-61.125", "783.4", "56.7", "0.012", "&lt; 0.0001", "26,400", "1.00012"]
 
 

@@ -12,9 +12,9 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.studies.ilies import calibration, tables
+from pnneuron.studies.ilies.grid import findings
 from pnneuron.studies.ilies.network import MODEL
-from pnneuron.studies.ilies.plan import COLUMNS, PAPER_AXES
-from pnneuron.studies.ilies.report import findings
+from pnneuron.studies.ilies.plan import PAPER_AXES
 from pnneuron.sweeps.study import Results
 
 ROOT = Path(__file__).parents[2]
@@ -25,7 +25,7 @@ TINY = "grid --np 3,4 --nr 2 --npp 1,3 --npr 1 --duration 20 --engine fast --wor
 def unrendered(monkeypatch, request):
     """Most of a tiny grid's time goes into drawing its figures."""
     if "report" not in request.node.name:
-        monkeypatch.setattr("pnneuron.studies.ilies.report._figure_section", lambda *_: pn.reports.report.Section(""))
+        monkeypatch.setattr("pnneuron.studies.ilies.grid._figure_section", lambda *_: pn.reports.report.Section(""))
 
 
 def test_calibration(engine):
@@ -76,7 +76,7 @@ def test_a_grid_on_neuron_with_its_report_and_the_same_tables_from_a_spreadsheet
     line = "grid --np 3,4 --nr 2,3 --npp 1,3 --npr 1 --replicates 2 --duration 15 --segment-length 20 --out grid"
     assert cli(line)["skipped_combinations"] == 2
     results, glm = pd.read_csv("grid/results.csv"), pd.read_csv("grid/glm.csv")
-    assert list(results)[:33] == ["np", "nr", "npp", "npr", "replicate", "seed", "status", *COLUMNS]
+    assert list(results)[:33] == ["np", "nr", "npp", "npr", "replicate", "seed", "status", *tables.OUTCOMES]
     assert len(results) == 12 and results["pacemaker_frequency"].between(770, 800).all()
     assert list(glm)[:4] == ["reading", "outcome", "term", "beta"] and set(glm["reading"]) == {
         "resolved",
@@ -100,7 +100,7 @@ def test_a_grid_resumes_extends_and_refuses_another_model(cli):
     assert (status["done"], status["left"], status["running"]) == (8, 0, False)
     job = before.iloc[-1]
     alone = cli(f"simulate ilies --np 4 --nr 2 --npp 3 --npr 1 --seed {job.seed} --duration 20 --engine fast --out one")
-    assert [alone[name] for name in COLUMNS] == pytest.approx(list(job[list(COLUMNS)]))
+    assert [alone[name] for name in tables.OUTCOMES] == pytest.approx(list(job[list(tables.OUTCOMES)]))
 
 
 def test_workers_shards_executors_and_mpi_give_identical_rows(cli):

@@ -7,8 +7,7 @@ import pytest
 import pnneuron as pn
 from pnneuron.studies.precision import plan
 from pnneuron.studies.precision.sweep import PRECISION, findings
-from pnneuron.sweeps import Job
-from pnneuron.sweeps.study import Results
+from pnneuron.sweeps.study import Job, Results
 
 SMALL = "--np 8 --nr 1 --npp 4 --npr 1"
 
@@ -49,12 +48,12 @@ def test_the_findings_recover_a_planted_power_law_from_the_locked_networks_alone
     table = pd.DataFrame(rows * 4).assign(status="ok", locked_cells=1.0, floor_cv=1e-6)
     table["locked"] = (table["coupling"] > 0.1) & (table.index != 0)
     cv = 3e-3 / np.sqrt(table["np"]) * np.random.default_rng(0).lognormal(0, 0.01, len(table))
-    found = findings(Results(table.assign(**dict.fromkeys(plan.STAGES, cv.where(table["locked"], 0.1))), spec))
+    found = findings(Results(table.assign(**dict.fromkeys(plan.STAGES, cv.where(table["locked"], 0.1))), spec=spec))
     glm = found.tables["glm"].set_index(["series", "outcome", "term"])
     assert glm.loc[("np", "ln output_cv", "ln np"), "beta"] == pytest.approx(-0.5, abs=0.02)
     assert found.tables["settings"]["output_cv"].max() == pytest.approx(3e-3 / np.sqrt(20), rel=0.02)
-    assert "19 of 24" in found.sentences[0] and "np 172" in found.sentences[1]
-    assert all(draw().axes for section in found.sections for draw, _ in section.figures.values())
+    assert "19 of 24" in found.report.sentences[0] and "np 172" in found.report.sentences[1]
+    assert all(draw().axes for section in found.report.sections for draw, _ in section.figures.values())
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.analysis.firing import METRICS, READINGS, firing, network_summary
+from pnneuron.analysis.firing import READINGS, firing, network_summary
 from pnneuron.engines import simulate
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.model import Network
@@ -14,8 +14,9 @@ from pnneuron.model.network import MAX_DURATION_MS
 from pnneuron.model.parameters import parameter_names
 from pnneuron.model.variation import vary
 from pnneuron.studies.ilies.network import MODEL, changed_model, ilies_network
-from pnneuron.sweeps import Job, Spec
-from pnneuron.sweeps.engine import seconds, solver_of
+from pnneuron.sweeps.engine import seconds, solver_of, with_solver
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Job
 from pnneuron.topology.nucleus import check_size
 
 STRUCTURE = ("np", "nr", "npp", "npr")
@@ -26,9 +27,7 @@ AXES: dict[str, type] = {
     **{VARY + name: float for name in sorted(parameter_names(MODEL)) if name != "temperature"},
 }
 GROUPS = ("pacemaker", "relay", "network")
-OUTCOMES = ("synchronized", *(f"{group}_{metric}" for group in GROUPS for metric in METRICS))
 SUFFIXES = dict(zip(READINGS, ("", "_as_published"), strict=True))
-COLUMNS = tuple(outcome + suffix for suffix in SUFFIXES.values() for outcome in OUTCOMES)
 
 _SMALL = {"np": (6, 12, 24), "nr": (5, 8, 12), "npp": (1, 3, 5), "npr": (1, 3, 5)}
 _DENSITIES = (1, 3, 5, 7, 9, 11, 13)
@@ -48,6 +47,7 @@ _USUAL_DURATION_MS = 143.0
 
 def check(spec: Spec) -> Spec:
     """Refuse at once what every job, or the largest, would fail on."""
+    spec = with_solver(spec)
     axes = spec.axes
     for name, least in zip(STRUCTURE, (1, 1, 0, 0), strict=True):
         check_count(name, axes[name][0], at_least=least)

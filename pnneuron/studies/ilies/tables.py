@@ -9,10 +9,12 @@ from pathlib import Path
 import pandas as pd
 
 from pnneuron.errors import InputError
-from pnneuron.io.tables.reader import read_table
+from pnneuron.io.tables import read_table
 from pnneuron.io.text import PathLike
-from pnneuron.studies.ilies.plan import AXES, COLUMNS, OUTCOMES, PAPER_AXES, STRUCTURE, SUFFIXES
-from pnneuron.sweeps import outcomes
+from pnneuron.studies.ilies.plan import AXES, GROUPS, PAPER_AXES, STRUCTURE, SUFFIXES
+from pnneuron.sweeps.outcomes import GLM_COLUMNS, glm_table, summary_outcomes
+
+OUTCOMES = {name: x for suffix in SUFFIXES.values() for name, x in summary_outcomes(GROUPS, suffix).items()}
 
 
 def varying_axes(results: pd.DataFrame) -> list[str]:
@@ -43,14 +45,14 @@ def glm_tables(results: pd.DataFrame) -> pd.DataFrame:
     if absent := [name for name in predictors if name not in done]:
         raise InputError(f"the table has no column {', '.join(absent)}, and no other axis of a grid varies; {other}")
     fits = [
-        outcomes.glm_table(done, predictors, [outcome + suffix]).assign(reading=reading, outcome=outcome)
+        glm_table(done, predictors, {name: outcome}).assign(reading=reading, outcome=name.removesuffix(suffix))
         for reading, suffix in SUFFIXES.items()
-        for outcome in OUTCOMES
-        if outcome + suffix in done
+        for name, outcome in summary_outcomes(GROUPS, suffix).items()
+        if name in done
     ]
     if not fits:
         raise InputError(f"the table has no column of a grid's outcomes, such as 'network_frequency'; {other}")
-    return pd.concat(fits, ignore_index=True)[["reading", *outcomes.GLM_COLUMNS]]
+    return pd.concat(fits, ignore_index=True)[["reading", *GLM_COLUMNS]]
 
 
 def is_paper_grid(results: pd.DataFrame) -> bool:
@@ -82,7 +84,7 @@ def read_results(path: PathLike) -> pd.DataFrame:
     columns |= {name: table.integers(name) for name in ("replicate",) if name in table}
     results = pd.DataFrame(columns)
     results["status"] = [text.lower() for text in table.text("status")] if "status" in table else "ok"
-    for name in filter(table.__contains__, COLUMNS):
+    for name in filter(table.__contains__, OUTCOMES):
         read = table.booleans if name.startswith("synchronized") else table.numbers
         results[name] = read(name, missing=True)
     if "reason" in table:

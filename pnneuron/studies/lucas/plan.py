@@ -7,8 +7,9 @@ from pnneuron.dynamics.settling import settle
 from pnneuron.errors import check_number, unknown
 from pnneuron.studies.lucas.measure import GSYN_NS, TARGETS, check_stimulus, stimulate, summarize
 from pnneuron.studies.lucas.network import SETTLE_MS, WIRINGS, wired
-from pnneuron.sweeps import Job, Spec
-from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of
+from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Job
 from pnneuron.topology.nucleus import check_probability
 
 AXES: dict[str, type] = dict.fromkeys(("pp", "gc", "pr", "rp", "rr"), float)
@@ -25,6 +26,7 @@ DEFAULTS = Spec(PRESETS["quick"].axes, settings=_STIMULUS)
 
 def check(spec: Spec) -> Spec:
     """Refuse at once what every job would fail on."""
+    spec = with_solver(spec)
     for name, values in spec.axes.items():
         for value in values:
             check_number(name, value, at_least=0) if name == "gc" else check_probability(name, value)

@@ -14,8 +14,9 @@ from pnneuron.model.variation import vary
 from pnneuron.studies.precision.clock import SilenceError
 from pnneuron.studies.precision.stages import FEWEST_CYCLES, measured, with_noise
 from pnneuron.studies.shifman.cell import shifman_cell
-from pnneuron.sweeps import Job, Spec
-from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of
+from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Job
 from pnneuron.topology.nucleus import check_size, ilies_graph, is_feasible
 
 STRUCTURE = {"np": 86, "nr": 20, "npp": 7, "npr": 7}
@@ -81,6 +82,7 @@ def feasible(settings: Mapping[str, Any], values: Mapping[str, Any]) -> bool:
 
 def check(spec: Spec) -> Spec:
     """Refuse at once what every job would fail on."""
+    spec = with_solver(spec)
     check_count("cycles", spec.settings["cycles"], at_least=FEWEST_CYCLES)
     for name in set(spec.axes.get("cells", ())) - MODELS.keys():
         raise unknown("cells", name, MODELS)

@@ -1,7 +1,6 @@
 """``pnneuron precision sweep``: what makes the clock precise."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.io.text import PathLike
-from pnneuron.reports.report import Section
+from pnneuron.reports.report import Report, Section
 from pnneuron.reports.results import StudyResult
 from pnneuron.studies.precision import plan
 from pnneuron.studies.precision.figures import FISH_CV, series_figure
-from pnneuron.sweeps import Plan, Spec
+from pnneuron.sweeps.engine import model_identity, prepare_engine
 from pnneuron.sweeps.outcomes import GLM_METHOD, effects, glm_section, glm_table
 from pnneuron.sweeps.runner import call_study
-from pnneuron.sweeps.study import Audit, Findings, Results, Study
+from pnneuron.sweeps.study import Audit, Outcome, Results, Study
 
 _METHOD = (
     "The output is the mean of the relays' spike times in each cycle. CVs are geometric means over the networks that "
@@ -44,10 +43,11 @@ def _fit(rows: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
     table = rows.assign(**{f"ln {name}": np.log(rows[name]) for name in logged}, locked=rows["locked"].astype(bool))
     table = table.assign(**{f"ln {name}": np.log(rows[name].astype(float).where(table["locked"])) for name in _FITTED})
     predictors = [f"ln {name}" if name in logged else name for name in axes]
-    return glm_table(table, predictors, [*(f"ln {name}" for name in _FITTED), "locked"]).assign(series="*".join(axes))
+    outcomes = {f"ln {name}": Outcome() for name in _FITTED} | {"locked": Outcome(share=True)}
+    return glm_table(table, predictors, outcomes).assign(series="*".join(axes))
 
 
-def findings(results: Results) -> Findings:
+def findings(results: Results) -> StudyResult:
     """Draw and fit each series, or the whole grid."""
     done, axes = results.done, [name for name in plan.AXES if name in results.done]
     varying = [name for name in axes if done[name].nunique() > 1]
@@ -74,14 +74,14 @@ def findings(results: Results) -> Findings:
         sections.append(glm_section(named, f"{_LOGS} {GLM_METHOD}"))
     else:
         sections.append(Section("Results", tables={"The one setting": settings}))
-    return Findings(sentences, sections, tables, {"locked": locked})
+    return StudyResult({"locked": locked}, tables, report=Report(sentences, sections))
 
 
 def _series_section(rows: pd.DataFrame, axes: list[str]) -> Section:
     table = _means(rows, axes)
     figures: dict[str, Any] = {}
     for x, by in [(axes[0], axes[1:])] if len(axes) <= 2 else [(name, []) for name in axes]:
-        pooled = " The other axes are pooled." * (len(axes) > 2)
+        pooled = " The other axes are pooled." if len(axes) > 2 else ""
         draw = partial(series_figure, _means(rows, [x, *by]), x, by[0] if by else None, plan.REFERENCE)
         figures["_".join([x, *by])] = draw, f"The CVs of locked networks against {x}.{pooled}"
     shown = table.rename(columns=lambda name: name.replace("_", " "))
@@ -94,14 +94,7 @@ def _agrees(table: pd.DataFrame) -> pd.Series:
     return table["same_locking"] & ((close[0] & close[1]) | ~table["locked_neuron"].astype("boolean"))
 
 
-class _InSeries(Study):
-    """A study whose settings choose among the combinations of its axes."""
-
-    def plan(self, spec: Spec) -> Plan:
-        return replace(super().plan(spec), feasible=partial(plan.feasible, dict(spec.settings)))
-
-
-PRECISION = _InSeries(
+PRECISION = Study(
     name="precision",
     title="The precision of the pacemaker nucleus under noise",
     axes=plan.AXES,
@@ -111,16 +104,14 @@ PRECISION = _InSeries(
     defaults=plan.DEFAULTS,
     presets=plan.PRESETS,
     check=plan.check,
-    model=lambda settings: plan.MODELS,
+    feasible=plan.feasible,
+    prepare=prepare_engine,
+    identity=lambda settings: model_identity(plan.MODELS),
     cost=plan.job_seconds,
-    columns=plan.COLUMNS,
+    outcomes={name: Outcome(share=name == "locked") for name in plan.COLUMNS},
     audit=Audit(
         plan.audit_job,
-        [
-            "locked_neuron",
-            "same_locking",
-            *_AUDITED,
-        ],
+        ["locked_neuron", "same_locking", *_AUDITED],
         _agrees,
         "over the same first cycles both lock or neither does, and if they do their CVs are within 3%, plus three "
         "standard errors of so short a run.",
@@ -142,4 +133,4 @@ def run_precision_sweep(
     The arguments are those of `run_grid`, with the presets ``quick`` and ``full``, and a spec such as
     ``{"cycles": 500, "axes": {"np": [20, 40], "channel_noise": [5, 20]}}``. The default engine is the fast one.
     """
-    return StudyResult(*call_study(PRECISION, spec, out, preset, {"engine": engine}, **options))
+    return call_study(PRECISION, spec, out, preset, {"engine": engine}, **options)

@@ -15,8 +15,9 @@ from pnneuron.errors import check_count, check_number
 from pnneuron.model import shifman
 from pnneuron.stats.predictors import EIGENVALUE_COUNTS
 from pnneuron.studies.williams import network as model
-from pnneuron.sweeps import Job, Spec
-from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of
+from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Job
 from pnneuron.topology import spectrum
 from pnneuron.topology.rings import KINDS, check_ring
 
@@ -35,6 +36,7 @@ DEFAULTS = Spec(_FEW, settings=_DEFAULTS)
 
 def check(spec: Spec) -> Spec:
     """Refuse at once what every job would fail on."""
+    spec = with_solver(spec)
     settings, axes = dict(spec.settings), spec.axes
     check_count("starts", settings["starts"], at_least=1, at_most=10_000)
     check_count("n", settings["n"], at_most=spectrum.MAX_NODES)

@@ -1,22 +1,118 @@
-"""``pnneuron sync sweep``: the paper's figures 3 to 6."""
+"""``pnneuron sync sweep``: figures 3 to 6 of Williams et al."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from pnneuron.analysis.alignment import padded
 from pnneuron.io.text import PathLike
-from pnneuron.reports.report import Section
+from pnneuron.reports.report import Report, Section
 from pnneuron.reports.results import StudyResult
+from pnneuron.reports.style import BLUE, COLORMAP, colors, panels, styled
 from pnneuron.studies.shifman.cell import shifman_cell
 from pnneuron.studies.williams import plan
-from pnneuron.studies.williams import sweep_figures as plots
-from pnneuron.studies.williams.effects import effect_table, graph_table, setting_table
-from pnneuron.studies.williams.prediction import Prediction, predict
+from pnneuron.studies.williams.tables import Prediction, effect_table, graph_table, predict, setting_table
+from pnneuron.sweeps.engine import model_identity, prepare_engine
 from pnneuron.sweeps.runner import call_study
-from pnneuron.sweeps.study import Findings, Results, Study
+from pnneuron.sweeps.study import Outcome, Results, Study
+
+_RANDOMNESS, _TIME, _ORDER = "randomness q", "time to synchronize (ms)", "Kuramoto r"
+_MAX_COURSES = 100
+
+
+def _legend_on_top(figure: Figure, ax: Axes) -> None:
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize=8)
+
+
+@styled
+def synchronizability_figure(
+    graphs: pd.DataFrame, courses: Sequence[tuple[np.ndarray, Sequence[float]]], settings: pd.DataFrame
+) -> Figure:
+    """Draw r(t) at the lowest randomness and near 0.2, and the shares that synchronize against randomness."""
+    figure, axes = panels(2, 2, (4.8, 3))
+    palette, levels = colors(graphs["kind"]), np.unique(graphs["q"])
+    others = levels[1:] if len(levels) > 1 else levels
+    for ax, q in zip(axes[0], (levels[0], others[np.abs(others - 0.2).argmin()]), strict=True):
+        shown = graphs[graphs["q"] == q]
+        for i, kind in shown["kind"][:: max(1, len(shown) // _MAX_COURSES)].items():
+            ax.plot(*courses[i], color=palette[kind], lw=0.6, alpha=0.7)
+        ax.set(title=f"q = {q:g}", xlabel="time (ms)", ylabel=_ORDER, ylim=(0, 1.02))
+    for ax, what in zip(axes[1], ("graphs", "starts"), strict=True):
+        for kind, rows in settings.groupby("kind", sort=False):
+            ax.plot(100 * rows.groupby("q")[f"synchronizable_{what}"].mean(), "o-", color=palette[kind], label=kind)
+        ax.set(xlabel=_RANDOMNESS, ylabel=f"synchronizing {what} (%)", ylim=(-3, 103))
+    _legend_on_top(figure, ax)
+    return figure
+
+
+@styled
+def speed_figure(settings: pd.DataFrame) -> Figure:
+    """Draw the time to synchronize against randomness, a panel for each degree."""
+    figure, axes = panels(1, max(settings["k"].nunique(), 2), (4.8, 3.8), sharey=True)
+    palette = colors(settings["kind"])
+    for ax, (k, group) in zip(axes[0], settings.groupby("k"), strict=False):
+        for kind, rows in group.groupby("kind", sort=False):
+            style = {"color": palette[kind], "elinewidth": 0.6, "label": kind}
+            ax.errorbar(rows["q"], rows["t_sync_ms"], rows["t_sync_sd_ms"], fmt="o-", **style)
+            biased = rows[rows["never"] > 0.05 * rows["runs"]]
+            ax.plot(biased["q"], biased["t_sync_ms"], "o", color=palette[kind], mfc="white", ms=5, zorder=3)
+        ax.set(title=f"K = {k}", xlabel=_RANDOMNESS, ylabel=_TIME)
+    ax.set_ylim(bottom=0)
+    axes[0, -1].set_visible(settings["k"].nunique() > 1)
+    _legend_on_top(figure, ax)
+    return figure
+
+
+@styled
+def spectrum_figure(graphs: pd.DataFrame, real_parts: Sequence[np.ndarray]) -> Figure:
+    """Draw the mean spectrum and the distribution of λ2 by kind, by randomness and by degree."""
+    figure, axes = panels(2, 3, (3.7, 2.9), sharey="row")
+    spectra, levels = pd.DataFrame(padded(real_parts)), np.unique(graphs["q"])
+    some = graphs[graphs["q"].isin(np.quantile(levels, [0, 0.2, 0.5, 1], method="nearest"))]
+    bins = np.linspace(0, graphs["lambda2"].max() * 1.02, 40)
+    for (above, below), name, shown in zip(axes.T, ("kind", "q", "k"), (graphs, some, graphs), strict=True):
+        palette = colors(shown[name])
+        for level, rows in shown.groupby(name, sort=False):
+            color = colormaps[COLORMAP](0.85 * level) if name == "q" else palette[level]
+            mean, sd = spectra.loc[rows.index].mean(), spectra.loc[rows.index].std()
+            above.plot(mean.index + 2, mean, color=color, label=level if name == "kind" else f"{name} = {level:g}")
+            above.fill_between(mean.index + 2, mean - sd, mean + sd, color=color, alpha=0.12, lw=0)
+            below.hist(rows["lambda2"], bins, weights=np.full(len(rows), 100 / len(rows)), histtype="step", color=color)
+        above.set(xlabel="rank by magnitude", ylabel="real part of the eigenvalue")
+        above.legend(fontsize=7.5, loc="upper left")
+        below.set(xlabel="λ2", ylabel="graphs (%)")
+    return figure
+
+
+@styled
+def prediction_figure(graphs: pd.DataFrame, curves: Mapping[int, pd.DataFrame], errors: pd.DataFrame) -> Figure:
+    """Draw time against λ2, coloured by kind and by randomness, and the error of each model; a row per degree."""
+    figure, axes = panels(len(curves), 3, (3.8, 3.1))
+    palette = colors(graphs["kind"])
+    for (by_kind, by_q, bars), (k, curve) in zip(axes, curves.items(), strict=True):
+        shown = graphs[(graphs["k"] == k) & (graphs["synchronized"] == graphs["starts"])]
+        for kind, rows in shown.groupby("kind", sort=False):
+            by_kind.scatter(rows["lambda2"], rows["t_sync_ms"], 5, color=palette[kind], label=kind)
+        dots = by_q.scatter(shown["lambda2"], shown["t_sync_ms"], 5, shown["q"], cmap=COLORMAP, vmin=0, vmax=1)
+        figure.colorbar(dots, ax=by_q, label=_RANDOMNESS)
+        for ax in (by_kind, by_q):
+            for name, style in zip(curve.columns[1:], ("-", "--"), strict=False):
+                ax.plot(curve["lambda2"], curve[name], style, color="black", lw=1, label=name if ax is by_q else None)
+            ax.set(title=f"K = {k}", xlabel="λ2", ylabel=_TIME, ylim=(0, 1.05 * shown["t_sync_ms"].max()))
+        by_q.legend(fontsize=8)
+        rows = errors[errors["k"] == k]
+        margins = [(rows[bound] - rows["rmse_ms"]).abs() for bound in ("rmse_low_ms", "rmse_high_ms")]
+        bars.barh(rows["model"], rows["rmse_ms"], xerr=margins, color=BLUE, error_kw={"lw": 0.9})
+        bars.set(title=f"K = {k}, n = {rows['held_out_graphs'].iloc[0]}", xlabel="held-out RMSE (ms)")
+        bars.invert_yaxis()
+    _legend_on_top(figure, by_kind)
+    return figure
 
 
 def run_table(results: Results) -> pd.DataFrame:
@@ -33,7 +129,7 @@ def run_table(results: Results) -> pd.DataFrame:
     return runs.reset_index(drop=True)
 
 
-def findings(results: Results) -> Findings:
+def findings(results: Results) -> StudyResult:
     """Tabulate the runs, test the paper's effects, fit the predictors and draw the figures."""
     runs, spec, data = results.done, results.spec, [record.data for record in results.records if record.ok]
     assert spec is not None
@@ -53,17 +149,17 @@ def findings(results: Results) -> Findings:
     courses = [(np.arange(len(each["r"])) * plan.R_STEP_MS, each["r"]) for each in data]
     figures: dict[str, Any] = {
         "figure3_synchronizability": (
-            partial(plots.synchronizability_figure, graphs, courses, settings),
+            partial(synchronizability_figure, graphs, courses, settings),
             "Figure 3. Above, r(t) from each graph's first start, until it synchronized. Below, the graphs that "
             "synchronized from 95% of their starts, and the starts that did so on 95% of the graphs; degrees pooled.",
         ),
         "figure4_speed": (
-            partial(plots.speed_figure, settings),
+            partial(speed_figure, settings),
             f"Figure 4. The mean and SD, over n = {spec.replicates:,} graphs, of each graph's mean time. "
             "Hollow: over 5% never synchronized.",
         ),
         "figure5_spectra": (
-            partial(plots.spectrum_figure, graphs, real_parts),
+            partial(spectrum_figure, graphs, real_parts),
             "Figure 5. The real parts of the Laplacian's eigenvalues, in order of magnitude (mean and SD), and λ2.",
         ),
     }
@@ -76,7 +172,8 @@ def findings(results: Results) -> Findings:
     tables = {"graphs": graphs, "settings": settings, "effects": effects, "prediction": prediction.table}
     notes = {"notes": prediction.notes} if prediction.notes else {}
     summary = {"runs": len(runs), "never_synchronized": never, **notes}
-    return Findings([counted, *_fastest(graphs)], sections, {k: x for k, x in tables.items() if len(x)}, summary)
+    report = Report([counted, *_fastest(graphs)], sections)
+    return StudyResult(summary, {name: table for name, table in tables.items() if len(table)}, report=report)
 
 
 def _fastest(graphs: pd.DataFrame) -> list[str]:
@@ -97,7 +194,7 @@ def _prediction_section(graphs: pd.DataFrame, prediction: Prediction) -> Section
     section = Section("Prediction", [method], warning=" ".join(prediction.notes))
     if prediction.curves:
         section.figures["figure6_prediction"] = (
-            partial(plots.prediction_figure, graphs, prediction.curves, prediction.table),
+            partial(prediction_figure, graphs, prediction.curves, prediction.table),
             "Figure 6. Time against λ2, and each model's error on the n held-out graphs, with a 95% interval.",
         )
         section.tables["Held-out error"] = prediction.table
@@ -114,9 +211,10 @@ SYNCHRONIZATION = Study(
     defaults=plan.DEFAULTS,
     presets=plan.PRESETS,
     check=plan.check,
-    model=lambda settings: shifman_cell(settings["fit"]),
+    prepare=prepare_engine,
+    identity=lambda settings: model_identity(shifman_cell(settings["fit"])),
     cost=plan.job_seconds,
-    columns=("cells", "lambda2"),
+    outcomes={"cells": Outcome(), "lambda2": Outcome()},
     table=run_table,
     runs_per_job="starts",
 )
@@ -134,4 +232,4 @@ def run_sync_sweep(
 
     The arguments are those of `run_grid`, with a spec such as ``{"starts": 5, "axes": {"k": 4, "q": [0.5, 1]}}``.
     """
-    return StudyResult(*call_study(SYNCHRONIZATION, spec, out, preset, {"engine": engine}, **options))
+    return call_study(SYNCHRONIZATION, spec, out, preset, {"engine": engine}, **options)

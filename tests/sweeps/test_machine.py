@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 import warnings
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,8 +14,9 @@ import pytest
 
 from pnneuron.errors import ModelWarning, WorkError, warn
 from pnneuron.progress import untimed
-from pnneuron.sweeps import folder, sweep_status
+from pnneuron.sweeps import store
 from pnneuron.sweeps.machine import cgroup_quotas
+from pnneuron.sweeps.store import sweep_status
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, None])
@@ -29,17 +29,17 @@ def test_a_folder_that_cannot_be_locked_still_runs_and_resumes(toy, monkeypatch,
     else:
         toy.out.mkdir()
         (toy.out / ".locks").touch()
-    assert (toy.run().ran, toy.run().ran, sweep_status(toy.out).running) == (6, 0, None)
+    assert (toy.run().ran, toy.run().ran, sweep_status(toy.out)["running"]) == (6, 0, None)
     assert "cannot be locked" in capsys.readouterr().err
 
 
 def test_a_lock_that_is_never_released_is_named(toy, monkeypatch):
-    toy.run(toy.plan(xs=1))
+    toy.run(toy.sweep(xs=1))
     for name in ("_GATE_WAIT_S", "_STATUS_WAIT_S"):
-        monkeypatch.setattr(folder, name, 0.05)
+        monkeypatch.setattr(store, name, 0.05)
     with (toy.out / ".locks/gate").open() as gate:
         fcntl.flock(gate, fcntl.LOCK_EX)
-        assert sweep_status(toy.out).running is None
+        assert sweep_status(toy.out)["running"] is None
         with pytest.raises(WorkError, match=r"keeps .*out dir.* locked"):
             toy.run()
 
@@ -66,7 +66,7 @@ def test_a_quota_on_an_enclosing_cgroup_is_found(tmp_path, line, files):
 
 
 def test_compiling_is_not_timed_but_the_rest_of_the_job_is(toy):
-    def run(job):
+    def run(settings, job):
         with untimed(), untimed():
             time.sleep(1.2 * (job.parameters["x"] == 0))
         for _ in range(10 * job.parameters["x"]):
@@ -75,20 +75,21 @@ def test_compiling_is_not_timed_but_the_rest_of_the_job_is(toy):
             time.sleep(0.3)
         return {}
 
-    outcome = toy.run(replace(toy.plan(xs=2), run=run), timeout=1)
+    outcome = toy.run(toy.sweep(xs=2, job=run), timeout=1)
     assert [record.status for record in outcome.records] == ["ok", "timeout"]
 
 
-def test_each_job_keeps_its_warnings_and_the_versions_of_its_worker(toy):
-    def run(job):
+def test_each_job_keeps_its_warnings_and_the_versions_of_its_worker(toy, monkeypatch):
+    def run(settings, job):
         if job.parameters["x"]:
             warn("step", "too coarse")
             warnings.warn(ModelWarning("mine"), stacklevel=1)
         return {}
 
-    plan = replace(toy.plan(xs=3), run=run, versions={"numpy": "as on the login node", "function": "abc"})
-    toy.run(plan)
-    records = toy.run(plan).records
+    monkeypatch.setattr(store, "installed_versions", lambda: {"numpy": "as on the login node", "function": "abc"})
+    sweep = toy.sweep(xs=3, job=run)
+    toy.run(sweep)
+    records = toy.run(sweep).records
     assert [record.warnings for record in records] == [{}, *[{"step": "too coarse", "other": "mine"}] * 2]
     assert (records[0].versions["numpy"], records[0].versions["function"]) == (version("numpy"), "abc")
 
@@ -101,4 +102,4 @@ def test_a_grid_on_neuron_runs_under_mpi_where_neuron_finds_the_library(tmp_path
     line = "-m mpi4py.futures -m pnneuron.grid --np 3 --nr 2 --npp 1 --npr 1 --duration 5 --segment-length 40"
     command = [mpiexec, "-n", "2", sys.executable, *line.split(), "--mpi", "--shard", "1/1", "--out", "out"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"LD_LIBRARY_PATH": str(tmp_path)}, check=True, timeout=240)
-    assert sweep_status(tmp_path / "out").done == 1
+    assert sweep_status(tmp_path / "out")["done"] == 1

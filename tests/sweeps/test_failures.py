@@ -5,20 +5,19 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from dataclasses import replace
 
 import psutil
 import pytest
 
 from pnneuron.errors import WorkError
-from pnneuron.sweeps import sweep_status
+from pnneuron.sweeps.store import sweep_status
 
 
 def test_failures_are_blamed_on_their_jobs_and_retried_on_request(toy):
     faults = ("crash-1", "hang-2", "raise-4", "exit-5")
     toy.set(*faults)
-    plan = toy.plan(xs=8)
-    outcome = toy.run(plan, workers=2, timeout=3)
+    sweep = toy.sweep(xs=8)
+    outcome = toy.run(sweep, workers=2, timeout=3)
     failures = {r.job.parameters["x"]: (r.status, r.reason) for r in outcome.records if not r.ok}
     assert failures == {
         1: ("crashed", f"the worker died with signal 9 ({signal.strsignal(9)})"),
@@ -28,19 +27,19 @@ def test_failures_are_blamed_on_their_jobs_and_retried_on_request(toy):
     }
     assert not any(toy.alive(pid) for _, _, pid in toy.started())
     toy.clear(*faults)
-    assert toy.run(plan) == replace(outcome, ran=0)
-    retried = toy.run(plan, retry_failed=True)
+    assert vars(toy.run(sweep)) == vars(outcome) | {"ran": 0}
+    retried = toy.run(sweep, retry_failed=True)
     assert (retried.ran, retried.failed, toy.rows(retried)) == (4, 0, toy.expected(xs=8))
 
 
 def test_results_must_be_finite_json(toy):
-    def run(job):
+    def run(settings, job):
         import numpy as np
 
         fine = {"n": np.int64(3), "yes": np.True_, "v": np.array([0.1]), "none": None}
         return [fine, {"f": [np.nan]}, {"f": np.array([np.inf])}, {"f": {1}}, None][job.parameters["x"]]
 
-    fine, *bad = toy.run(replace(toy.plan(xs=5), run=run)).records
+    fine, *bad = toy.run(toy.sweep(xs=5, job=run)).records
     assert fine.data == {"n": 3, "yes": True, "v": [0.1], "none": None}
     for record, reason in zip(bad, ["'f' holds a NaN", "an infinity", "not JSON", "not a dict"], strict=True):
         assert (record.status, record.data) == ("error", {})
@@ -49,12 +48,14 @@ def test_results_must_be_finite_json(toy):
 
 def test_a_worker_that_cannot_start_fails_no_job(toy):
     class Unloadable:
+        __call__ = dict
+
         def __reduce__(self):
             return __import__, ("no_such_module",)
 
     with pytest.raises(WorkError, match=r"could not start.*no_such_module"):
-        toy.run(replace(toy.plan(), run=Unloadable()))
-    assert sweep_status(toy.out).left == 6
+        toy.run(toy.sweep(job=Unloadable()))
+    assert sweep_status(toy.out)["left"] == 6
 
 
 def test_a_worker_killed_from_outside_costs_no_job(toy):
@@ -67,9 +68,9 @@ def test_a_worker_killed_from_outside_costs_no_job(toy):
 
 
 def test_sigkill_at_seeded_moments_changes_no_row(toy):
-    moments, plan = random.Random(4), {"xs": 50, "replicates": 4}
+    moments, sweep = random.Random(4), {"xs": 50, "replicates": 4}
     for round_ in range(8):
-        process = toy.start({**plan, "pause": 0.003}, workers=2)
+        process = toy.start({**sweep, "pause": 0.003}, workers=2)
         if round_ < 2:  # While the folder is being set up.
             toy.wait(toy.out.exists)
         else:
@@ -80,9 +81,9 @@ def test_sigkill_at_seeded_moments_changes_no_row(toy):
             with suppress(psutil.NoSuchProcess):
                 member.kill()
         toy.finish(process)
-    resumed = toy.run(toy.plan(**plan))
+    resumed = toy.run(toy.sweep(**sweep))
     assert resumed.ran < 200
-    assert toy.rows(resumed) == toy.expected(**plan)
+    assert toy.rows(resumed) == toy.expected(**sweep)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +94,7 @@ def test_a_signal_stops_the_run_and_every_worker(toy, number, everyone, code):
     toy.set("hang-2", "hang-3")
     process = toy.start(workers=2)
     workers = {toy.pid_of(2), toy.pid_of(3)}
-    toy.wait(lambda: sweep_status(toy.out).done == 2)
+    toy.wait(lambda: sweep_status(toy.out)["done"] == 2)
     family = toy.family(process)
     assert workers <= {member.pid for member in family}
     for member in [*(family if everyone else []), process]:
@@ -101,19 +102,22 @@ def test_a_signal_stops_the_run_and_every_worker(toy, number, everyone, code):
     assert toy.finish(process) == (code, "", "")
     toy.wait(lambda: not any(toy.alive(member.pid) for member in family))
     status = sweep_status(toy.out)
-    assert (status.done, status.failed, status.left, status.running) == (2, 0, 4, False)
+    assert (status["done"], status["failed"], status["left"], status["running"]) == (2, 0, 4, False)
 
 
 def test_a_script_needs_no_main_guard_and_workers_use_one_thread(tmp_path):
     (tmp_path / "script.py").write_text("""
 import os, signal
-from pnneuron.sweeps import Plan, Spec, run_sweep
+from pnneuron.sweeps.jobs import RunOptions, run_jobs
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Study
 
-def run(job):
+def run(settings, job):
     print("chatter")
     return {"threads": os.environ["OPENBLAS_NUM_THREADS"] + os.environ["OMP_NUM_THREADS"]}
 
-print(run_sweep(Plan("toy", Spec({"x": (1,)}), run), "out").records[0].data)
+with run_jobs(Study("toy", run), Spec({"x": (1,)}), "out", RunOptions()) as (records, _):
+    print(records[0].data)
 assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 """)
     env = os.environ | {"OMP_NUM_THREADS": "8"}

@@ -6,16 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pnneuron.errors import InputError
-from pnneuron.sweeps import Count, Plan, RunOptions, Spec, count_jobs, parse_shard, sample_jobs
-from pnneuron.sweeps.plan import list_jobs, share_of
+from pnneuron.sweeps.jobs import RunOptions, parse_shard, share_of
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Count, Study, sample_jobs
 
-
-def plan_of(axes, replicates=1, seed=0, **fields):
-    return Plan("toy", Spec(axes, replicates, seed), dict, **fields)
+TOY = Study("toy", dict)
 
 
 def seeds(*arguments):
-    return {job.key: job.seed for job in list_jobs(plan_of(*arguments))}
+    return {job.key: job.seed for job in TOY.jobs(Spec(*arguments))}
 
 
 def test_a_seed_depends_on_base_seed_parameters_and_replicate_alone():
@@ -28,30 +27,30 @@ def test_a_seed_depends_on_base_seed_parameters_and_replicate_alone():
 
 
 def test_counting_skips_the_infeasible():
-    axes = {"n": (2, 4), "k": (1, 2, 3)}
-    plan = plan_of(axes, 10, feasible=lambda p: p["k"] < p["n"], cost=lambda p: p["n"])
-    assert count_jobs(plan) == Count(jobs=40, skipped=2, seconds=140)
-    assert len(list_jobs(plan)) == 40
+    spec = Spec({"n": (2, 4), "k": (1, 2, 3)}, 10, settings={"spare": 1})
+    study = Study("toy", dict, feasible=lambda s, p: p["k"] + s["spare"] <= p["n"], cost=lambda _, p: p["n"])
+    assert study.count(spec) == Count(jobs=40, skipped=2, seconds=140)
+    assert len(study.jobs(spec)) == 40
     with pytest.raises(InputError, match="no combination"):
-        count_jobs(plan_of(axes, feasible=lambda p: False))
+        Study("toy", dict, feasible=lambda *_: False).count(spec)
 
 
 def test_too_many_jobs_are_refused_before_any_is_looked_at():
-    plan = plan_of(dict.fromkeys("abcd", range(1000)), feasible=pytest.fail)
     with pytest.raises(InputError, match="limit is 5,000,000"):
-        count_jobs(plan)
+        Study("toy", dict, feasible=pytest.fail).count(Spec(dict.fromkeys("abcd", range(1000))))
 
 
 def test_counting_a_million_jobs_takes_little_memory_and_no_heavy_import():
     code = """
 import sys
-from pnneuron.sweeps import Plan, Spec, count_jobs
+import pnneuron.sweeps.jobs
+from pnneuron.sweeps.study import Spec, Study
 blocks = []
-def cost(parameters):
+def cost(settings, parameters):
     if parameters["b"] == 0 and parameters["a"] % 100 == 0:
         blocks.append(sys.getallocatedblocks())
     return 1.0
-assert count_jobs(Plan("toy", Spec({"a": range(1000), "b": range(1000)}), dict, cost=cost)).jobs == 10**6
+assert Study("toy", dict, cost=cost).count(Spec({"a": range(1000), "b": range(1000)})).jobs == 10**6
 assert max(blocks) - min(blocks) < 1000
 print(*{"numpy", "pandas", "loky", "dask", "mpi4py"} & set(sys.modules))
 """
@@ -61,16 +60,15 @@ print(*{"numpy", "pandas", "loky", "dask", "mpi4py"} & set(sys.modules))
 @settings(deadline=None, max_examples=40, database=None)
 @given(st.lists(st.integers(0, 1000), min_size=1, max_size=20, unique=True), st.integers(1, 7))
 def test_shards_divide_the_jobs_and_balance_the_cost(costs, shards):
-    plan = plan_of({"c": costs}, 2, cost=lambda p: p["c"])
-    jobs = list_jobs(plan)
-    shares = [share_of(jobs, plan, (index + 1, shards)) for index in range(shards)]
+    jobs = TOY.jobs(Spec({"c": costs}, 2))
+    shares = [share_of(jobs, lambda p: p["c"], (index + 1, shards)) for index in range(shards)]
     assert sorted(job.key for share in shares for job in share) == sorted(job.key for job in jobs)
     loads = [sum(job.parameters["c"] for job in share) for share in shares]
     assert max(loads) - min(loads) <= max(costs)
 
 
 def test_a_larger_sample_extends_a_smaller_one():
-    jobs = list_jobs(plan_of({"a": range(50)}))
+    jobs = TOY.jobs(Spec({"a": range(50)}))
     assert sample_jobs(jobs, 9)[:4] == sample_jobs(reversed(jobs), 4) != tuple(jobs[:4])
     assert len(sample_jobs(jobs, 99)) == 50
 
@@ -98,3 +96,14 @@ def test_shard_flags():
     assert parse_shard("2/8") == (2, 8)
     with pytest.raises(InputError, match="I/N"):
         parse_shard("2")
+
+
+def test_workers_and_status_import_nothing_that_draws_or_fits(python):
+    plans = ", ".join(f"pnneuron.studies.{name}.plan" for name in ("ilies", "lucas", "williams", "precision"))
+    code = f"""
+        import sys, pnneuron.cli, pnneuron.sweeps.store, pnneuron.sweeps.worker, pnneuron.sweeps.function
+        assert "numpy" not in sys.modules
+        import {plans}
+        print(*{{"matplotlib", "statsmodels"}} & set(sys.modules))
+    """
+    assert python(code).strip() == ""

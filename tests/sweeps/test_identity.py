@@ -4,7 +4,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.studies.precision.plan import MODELS
-from pnneuron.sweeps.identity import model_identity
+from pnneuron.sweeps.engine import model_identity
 
 
 @dataclass(frozen=True)

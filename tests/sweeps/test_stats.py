@@ -7,8 +7,13 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.stats.silence import without_silent
-from pnneuron.sweeps.outcomes import general_findings
+from pnneuron.sweeps.outcomes import general_findings, recognised, without_silent
+
+pytestmark = pytest.mark.usefixtures("unrendered")
+
+
+def findings(table, axes, outcomes):
+    return general_findings(table, axes, recognised(table, outcomes, axes))
 
 
 @pytest.fixture
@@ -61,12 +66,13 @@ def test_silent_networks_stay_out_of_the_glms_and_are_counted(cli):
 
 def test_one_silent_population_blanks_its_own_measures_and_the_networks():
     names = ["pacemaker_frequency", "relay_frequency", "relay_cv", "network_between_iqr", "relay_stable"]
-    kept = without_silent(pd.DataFrame([[780, 0, 0, 780, 0]], columns=names)).iloc[0].dropna()
+    table = pd.DataFrame([[780, 0, 0, 780, 0]], columns=names)
+    kept = without_silent(table, recognised(table, names, [])).iloc[0].dropna()
     assert list(kept.index) == ["pacemaker_frequency", "relay_stable"]
 
 
 def test_a_report_names_every_version_and_flags_the_mixture(cli, monkeypatch):
-    monkeypatch.setattr("pnneuron.studies.ilies.report._figure_section", lambda *_: pn.reports.report.Section(""))
+    monkeypatch.setattr("pnneuron.studies.ilies.grid._figure_section", lambda *_: pn.reports.report.Section(""))
     line = "grid --np 3 --nr 2 --npp 1 --npr 1 --duration 60 --engine fast --workers 1 --out a --replicates"
     summary = cli(line, 2)
     assert not any("mixed" in message for message in summary["warnings"])
@@ -81,7 +87,7 @@ def test_a_report_names_every_version_and_flags_the_mixture(cli, monkeypatch):
 
 def test_an_outcome_that_no_glm_fits_is_still_described():
     table = pd.DataFrame({"g": np.repeat([1, 2, 3], 4), "x": [0, 1] * 6})
-    sentence = general_findings(table.assign(locked=table["g"] > 2), ["x", "g"], ["locked"]).sentences[1]
+    sentence = findings(table.assign(locked=table["g"] > 2), ["x", "g"], ["locked"]).report.sentences[1]
     assert "separation" in sentence and sentence.endswith("from 0 at g = 1 to 1 at g = 3.")
 
 
@@ -95,9 +101,27 @@ def test_a_group_spelt_two_ways_is_flagged_and_a_missing_one_counted(cli, table)
 def test_an_axis_or_a_beat_of_0_hz_is_no_silent_cell():
     drive = np.repeat([0.0, 10, 20], 3)
     table = pd.DataFrame({"frequency": drive, "cv": 1 + drive, "beat_frequency_hz": 2 * drive})
-    glm = general_findings(table, ["frequency"], ["cv", "beat_frequency_hz"]).tables["glm"]
+    glm = findings(table, ["frequency"], ["cv", "beat_frequency_hz"]).tables["glm"]
     assert not glm["note"].str.contains("silent").any()
-    assert without_silent(table, ["frequency"]).equals(table)
+    table = table.rename(columns={"frequency": "frequency_hz"})
+    assert without_silent(table, recognised(table, ["cv"], ["frequency_hz"])).equals(table)
+
+
+def test_every_column_of_a_network_summary_is_declared_whatever_its_populations():
+    trains, populations = [np.arange(1, 100, 1.25), []], ["ppn", "relay"]
+    table = pd.DataFrame([pn.network_summary(trains, duration=100, populations=populations)])
+    outcomes = recognised(table, table.columns, [])
+    shares = ["synchronized", "ppn_stable", "relay_stable", "network_stable"]
+    assert [name for name, outcome in outcomes.items() if outcome.share] == shares
+    kept = without_silent(table, outcomes).dropna(axis="columns")
+    assert set(kept) == {*shares, "ppn_frequency", "ppn_between_iqr", "ppn_within_iqr"}
+
+
+def test_a_name_that_nobody_declares_changes_no_number_and_is_warned_of():
+    table = pd.DataFrame({"g": np.repeat([0, 1], 3), "chirp_freq": [0, 0, 3, 4, 5, 6], "my_stable": np.arange(6) / 10})
+    with pytest.warns(pn.ModelWarning, match="2 of 6 values of chirp_freq are 0 Hz"):
+        glm = findings(table, ["g"], ["chirp_freq", "my_stable"]).tables["glm"]
+    assert list(glm.loc[glm["term"] == "g", "beta"]) == pytest.approx([4, 0.3])
 
 
 def test_a_glm_of_frequencies_warns_of_silent_cells():
@@ -108,9 +132,9 @@ def test_a_glm_of_frequencies_warns_of_silent_cells():
 
 def test_a_table_too_small_for_every_term_gets_the_linear_ones():
     table = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "y": [0, 3, 2, 5.4]})
-    found = general_findings(table, ["a", "b"], ["y"])
+    found = findings(table, ["a", "b"], ["y"])
     assert found.tables["glm"].set_index("term")["beta"].to_dict() == pytest.approx({"a": 2.2, "b": 3.2})
-    assert "For y, the GLM has linear terms only" in " ".join(found.sentences)
+    assert "For y, the GLM has linear terms only" in " ".join(found.report.sentences)
 
 
 def test_a_sweeps_table_needs_no_flags_away_from_its_folder(cli):

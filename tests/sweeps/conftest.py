@@ -9,8 +9,6 @@ from pathlib import Path
 import psutil
 import pytest
 
-from pnneuron.sweeps import RunOptions, run_sweep
-
 TOY = Path(__file__).with_name("toy.py")
 HANG_GUARD_S = 120
 # Loaded outside sys.modules, so that its functions reach workers by value, as a notebook's do.
@@ -27,26 +25,26 @@ class Toy:
         self.control.mkdir()
         self.processes = []
 
-    def plan(self, **changes):
-        return _toy["plan"](self.control, **changes)
+    def sweep(self, **changes):
+        return _toy["sweep"](self.control, **changes)
 
-    def run(self, plan=None, out=None, **options):
+    def run(self, sweep=None, out=None, **options):
         if not {"executor", "scheduler"} & set(options):
             options.setdefault("workers", 1)
-        return run_sweep(plan or self.plan(), out or self.out, RunOptions(progress=False, **options))
+        return _toy["finish"](sweep or self.sweep(), out or self.out, **options)
 
     def expected(self, **changes):
         """The rows of an undisturbed run on one worker."""
         control = self.control.with_name("calm")
         control.mkdir(exist_ok=True)
-        return self.rows(self.run(_toy["plan"](control, **changes), control / "out"))
+        return self.rows(self.run(_toy["sweep"](control, **changes), control / "out"))
 
     def spawn(self, command, **popen):
         self.processes.append(subprocess.Popen(command, stdin=subprocess.DEVNULL, text=True, **popen))
         return self.processes[-1]
 
-    def start(self, plan=None, launcher=(sys.executable,), **options):
-        arguments = [TOY, self.control, self.out, json.dumps({"plan": plan or {}, **options})]
+    def start(self, sweep=None, launcher=(sys.executable,), **options):
+        arguments = [TOY, self.control, self.out, json.dumps({"sweep": sweep or {}, **options})]
         return self.spawn([*launcher, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
     @staticmethod
@@ -98,6 +96,13 @@ class Toy:
                         member.kill()
             with process:
                 pass
+
+
+@pytest.fixture
+def unrendered(monkeypatch, request):
+    """Most of a small sweep's time goes into drawing its figures."""
+    if "figure" not in request.node.name:
+        monkeypatch.setattr("pnneuron.sweeps.outcomes._MAX_FIGURES", 0)
 
 
 @pytest.fixture

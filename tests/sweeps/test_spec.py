@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pnneuron.errors import InputError
-from pnneuron.sweeps import Spec, parse_values, resolve_spec
+from pnneuron.sweeps.spec import Spec, parse_values, resolve_spec
 
 DEFAULTS = Spec({"np": (3, 4)}, replicates=2, seed=1, settings={"engine": "neuron", "duration": None})
 AXES = {"np": int, "kind": str, "k.reversal": float, "soma.na.g_max": float}

@@ -11,6 +11,7 @@ import pytest
 
 import pnneuron as pn
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 JOBS = """
 import random
 from functools import cache

@@ -5,14 +5,16 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import psutil
 import pytest
 
 from pnneuron.errors import InputError, WorkError
-from pnneuron.sweeps import Job, executors, packing, sweep_status, worker
+from pnneuron.sweeps import jobs as running
+from pnneuron.sweeps import worker
+from pnneuron.sweeps.store import sweep_status
+from pnneuron.sweeps.study import Job
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 MPI = (MPIEXEC, "-n", "3", sys.executable, "-m", "mpi4py.futures")
@@ -21,18 +23,18 @@ QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
 def test_two_workers_give_the_rows_of_one(toy):
-    assert toy.rows(toy.run(toy.plan(xs=40, replicates=3), workers=2)) == toy.expected(xs=40, replicates=3)
+    assert toy.rows(toy.run(toy.sweep(xs=40, replicates=3), workers=2)) == toy.expected(xs=40, replicates=3)
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
 def test_a_foreign_executor_survives_a_crash_within_a_batch(toy, kind):
     toy.set("crash-2")
-    plan = replace(toy.plan(), cost=lambda parameters: 0.001)
+    sweep = toy.sweep(cost=lambda settings, parameters: 0.001)
     spawn = multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(1, spawn) as executor:
-        assert [r.status for r in toy.run(plan, executor=executor).records] == ["ok", "ok", "crashed"] + ["ok"] * 3
+        assert [r.status for r in toy.run(sweep, executor=executor).records] == ["ok", "ok", "crashed"] + ["ok"] * 3
         toy.clear("crash-2")
-        assert toy.rows(toy.run(plan, executor=executor, retry_failed=True)) == toy.expected()
+        assert toy.rows(toy.run(sweep, executor=executor, retry_failed=True)) == toy.expected()
     toy.wait(lambda: not any(toy.alive(pid) for _, _, pid in toy.started()))
 
 
@@ -41,7 +43,7 @@ def test_a_broken_executor_fails_no_job(toy):
     executor.shutdown()
     with pytest.raises(WorkError, match="the executor failed"):
         toy.run(executor=executor)
-    assert sweep_status(toy.out).left == 6
+    assert sweep_status(toy.out)["left"] == 6
 
 
 def test_a_worker_of_another_version_is_refused():
@@ -54,7 +56,7 @@ def test_an_idle_worker_leaves_and_is_replaced_unnoticed(toy):
         sys.modules["pnneuron.sweeps.worker"]._IDLE_S = 0
         return {"pid": os.getpid()}
 
-    task = worker.Task("idle", packing.pickled(run, None), None)
+    task = worker.Task("idle", running.pickled(run, None), None)
     for _ in range(2):
         (record,) = worker.run_batch(task, [Job({}, 0, 0)])
         toy.wait(lambda record=record: not psutil.pid_exists(record.data["pid"]))
@@ -86,7 +88,7 @@ def test_dask_with_a_killed_worker_a_timeout_and_an_interrupt(toy, tmp_path, mon
     assert (code, json.loads(out)) == (0, toy.expected(xs=12))
 
     toy.set("hang-12")
-    outcome = toy.run(toy.plan(xs=13), scheduler=address, timeout=0.2)
+    outcome = toy.run(toy.sweep(xs=13), scheduler=address, timeout=0.2)
     assert (outcome.done, outcome.records[12].status) == (12, "timeout")
 
     toy.set("hang-13")
@@ -99,9 +101,9 @@ def test_dask_with_a_killed_worker_a_timeout_and_an_interrupt(toy, tmp_path, mon
 
     scheduler.kill()
     scheduler.wait()
-    monkeypatch.setattr(executors, "_CONNECT_S", 0.2)
+    monkeypatch.setattr(running, "_CONNECT_S", 0.2)
     with pytest.raises(InputError, match="no Dask scheduler answers"):
-        toy.run(toy.plan(xs=14), scheduler=address)
+        toy.run(toy.sweep(xs=14), scheduler=address)
 
 
 @needs_mpi
@@ -124,4 +126,4 @@ def test_a_signal_to_mpiexec_stops_every_rank_and_worker(toy, number):
     os.kill(process.pid, number)
     toy.finish(process)
     toy.wait(lambda: not any(toy.alive(member.pid) for member in family))
-    assert (sweep_status(toy.out).failed, sweep_status(toy.out).left) == (0, 6)
+    assert (sweep_status(toy.out)["failed"], sweep_status(toy.out)["left"]) == (0, 6)

@@ -10,14 +10,19 @@ import random
 import signal
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 from pnneuron.errors import InputError, WorkError
-from pnneuron.sweeps import Plan, RunOptions, Spec, Terminated, run_sweep
+from pnneuron.sweeps import Terminated
+from pnneuron.sweeps.jobs import RunOptions, run_jobs
+from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.study import Study
 
 
-def run(control, pause, job):
+def run(control, pause, settings, job):
     x = job.parameters["x"]
     with (control / "started").open("a") as log:
         log.write(f"{x} {job.replicate} {os.getpid()}\n")
@@ -37,10 +42,16 @@ def run(control, pause, job):
     return {"draw": random.Random(job.seed).random(), "rows": [{"x": x, "undefined": None}]}
 
 
-def plan(control, xs=6, replicates=1, seed=1, pause=0.0, engine="fast"):
-    spec = Spec({"x": tuple(range(xs)), "kind": ("ring",)}, replicates, seed, {"engine": engine})
-    job = partial(run, Path(control), pause)
-    return Plan("toy", spec, job, cost=lambda p: 100.0 - p["x"], identity={"cell": {"g": [1.0, 2.0]}})
+def sweep(control, xs=6, replicates=1, seed=1, pause=0.0, engine="fast", axes=(), **fields):
+    """Return the study, with any other `fields`, and its spec."""
+    spec = Spec({"x": tuple(range(xs)), "kind": ("ring",), **dict(axes)}, replicates, seed, {"engine": engine})
+    job, model = partial(run, Path(control), pause), {"cell": {"g": [1.0, 2.0]}}
+    return replace(Study("toy", job, cost=lambda _, p: 100.0 - p["x"], identity=lambda _: model), **fields), spec
+
+
+def finish(sweep, out, **options):
+    with run_jobs(*sweep, out, RunOptions(progress=False, **options)) as (records, counts):
+        return SimpleNamespace(records=records, **counts)
 
 
 def rows(outcome):
@@ -52,11 +63,11 @@ def main(control, out, text):
     # A shell starts background commands with Ctrl-C ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     options = json.loads(text)
-    study = plan(control, **options.pop("plan"))
+    described = sweep(control, **options.pop("sweep"))
     if "shard" in options:
         options["shard"] = tuple(options["shard"])
     try:
-        outcome = run_sweep(study, out, RunOptions(progress=False, **options))
+        outcome = finish(described, out, **options)
     except KeyboardInterrupt as error:
         return 143 if isinstance(error, Terminated) else 130
     except (InputError, WorkError) as error:
