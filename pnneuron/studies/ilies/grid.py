@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 
 from pnneuron.io.text import PathLike
 from pnneuron.model import Network, ilies
-from pnneuron.model.parameters import LEVELS, unit_of
+from pnneuron.model.parameters import Parameters
 from pnneuron.reports.grid import label_counts, label_levels, share_bars
 from pnneuron.reports.report import Report, Section
 from pnneuron.reports.results import StudyResult
 from pnneuron.reports.style import BLUE, COLORMAP, GREY, PALETTE, panels, styled
 from pnneuron.studies.ilies import plan
-from pnneuron.studies.ilies.network import MODEL
+from pnneuron.studies.ilies.network import MODEL, PAIR
 from pnneuron.studies.ilies.plan import GROUPS, SUFFIXES, VARY
 from pnneuron.studies.ilies.tables import OUTCOMES, comparison, glm_tables, is_paper_grid, varying_axes
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, model_identity, precision_floor, prepare_engine
@@ -116,9 +116,13 @@ def _overview(done: pd.DataFrame, reading: str, suffix: str) -> dict[str, object
 
 
 def _label(axis: str) -> str:
-    if not axis.startswith(VARY):
-        return _LABELS.get(axis) or f"{axis} ({unit_of(axis)})"
-    return f"SD of {axis.removeprefix(VARY)} ({unit_of(axis) if axis.endswith(LEVELS) else 'fraction'})"
+    if axis in _LABELS:
+        return _LABELS[axis]
+    name = axis.removeprefix(VARY)
+    parameter = Parameters(PAIR, [name])
+    if name == axis:
+        return f"{name} ({parameter.units[0]})"
+    return f"SD of {name} ({parameter.units[0] if parameter.scales[0] == 'level' else 'fraction'})"
 
 
 def _figure_section(done: pd.DataFrame, reading: str, suffix: str) -> Section:

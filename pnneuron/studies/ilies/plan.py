@@ -11,9 +11,8 @@ from pnneuron.engines import simulate
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.model import Network
 from pnneuron.model.network import MAX_DURATION_MS
-from pnneuron.model.parameters import parameter_names
 from pnneuron.model.variation import vary
-from pnneuron.studies.ilies.network import MODEL, changed_model, ilies_network
+from pnneuron.studies.ilies.network import PARAMETER_NAMES, changed_model, ilies_network
 from pnneuron.sweeps.engine import seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
@@ -23,8 +22,8 @@ STRUCTURE = ("np", "nr", "npp", "npr")
 VARY = "vary."
 AXES: dict[str, type] = {
     **dict.fromkeys(STRUCTURE, int),
-    **dict.fromkeys(sorted(parameter_names(MODEL)), float),
-    **{VARY + name: float for name in sorted(parameter_names(MODEL)) if name != "temperature"},
+    **dict.fromkeys(PARAMETER_NAMES, float),
+    **{VARY + name: float for name in PARAMETER_NAMES if name != "temperature"},
 }
 GROUPS = ("pacemaker", "relay", "network")
 SUFFIXES = dict(zip(READINGS, ("", "_as_published"), strict=True))

@@ -129,7 +129,7 @@ def _measure(network: Network, solver: Solver, cycles: int, *, with_isolated: bo
     except SilenceError as error:
         warn("silent", str(error))
         return dict.fromkeys(COLUMNS) | {"locked": False, "locked_cells": 0.0}
-    summary = found.summary | {"locked_cells": float(found.noisy.locking.locked_cells.mean())}
+    summary = found.summary | {"locked_cells": float(found.noisy.rhythm.locked_cells.mean())}
     return {name: summary[name] for name in COLUMNS}
 
 

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pnneuron.analysis.alignment import padded
+from pnneuron.analysis.trains import padded
 from pnneuron.io.text import PathLike
 from pnneuron.reports.report import Report, Section
 from pnneuron.reports.results import StudyResult
