@@ -9,14 +9,16 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from pnneuron.analysis.cycles import crossings
-from pnneuron.dynamics.autonomous import autonomous, named
+from pnneuron.analysis.locking import separate_parts
 from pnneuron.dynamics.compartments import Compartments
 from pnneuron.dynamics.periodic import Linearized, NotSolved
-from pnneuron.dynamics.steady import SILENT_MV, Steady, settling
+from pnneuron.dynamics.settling import Steady, named, periodic_states
 from pnneuron.engines import Solver, simulate
 from pnneuron.engines.run import FAST_DT_MS
 from pnneuron.errors import InputError, WorkError, collected_warnings, warn
 from pnneuron.model import Network, Site
+from pnneuron.model.parameters import with_parameters
+from pnneuron.model.stimuli import Clamp, Noise
 from pnneuron.progress import Progress
 
 # Of the peak: the most that halving the steps may change a curve. The finer curve is some ten times closer.
@@ -27,7 +29,9 @@ _NEWTON_STEPS, _ATTEMPTS = 14, 3
 # As shares of each variable's range.
 _LOST, _LARGEST_CORRECTION, _CONVERGED = 30.0, 0.3, 2e-4
 _FINE = 2**14
-_CORNER_MV = 0.05
+_CORNER_MV, _COLLAPSED_MV = 0.05, 0.5
+# In time constants: an alpha conductance is then under 1e-9 of its peak.
+_SYNAPSE_LIFE = 25
 # A multiplier is known to a few times the error in that of a shift in time, which may be small by chance.
 _RESOLVED, _LEAST_DRIFT = 3, 3e-5
 
@@ -84,6 +88,56 @@ class Orbit:
         return float(first % 1)
 
 
+def autonomous(network: Network) -> Network:
+    """Return the network without noise and schedules. Refuse what would keep it from one rhythm of its own."""
+    for cell in network.distinct_cells[0]:
+        for section in cell.sections:
+            for mechanism in section.mechanisms:
+                raise InputError(
+                    f"a phase response needs the cell's equations, and those of the NMODL mechanism {mechanism.name!r} "
+                    f"in {cell.name}'s {section.name} are closed to it; describe that current as a Channel, with a "
+                    "TableGate if need be"
+                )
+    for i, stimulus in enumerate(network.stimuli):
+        if not isinstance(stimulus, Noise):
+            waveform = stimulus.waveform
+            if np.ptp(np.r_[waveform(0.0), waveform.values[waveform.times > 0]]):
+                raise InputError(
+                    f"stimulus {i}, a {type(stimulus).__name__}, changes with time, and a phase response is that of a "
+                    "steady rhythm; give it a constant value, or leave it out"
+                )
+    for i, synapse in enumerate(network.synapses):
+        if synapse.g_max and synapse.onset > -_SYNAPSE_LIFE * synapse.tau:
+            raise InputError(
+                f"synapse {i}, on cell {synapse.cell}, is a passing input, and a phase response is that of a steady "
+                "rhythm; leave the synapses out, or pass the continuation of a run in which they have ended"
+            )
+    clamps = [stimulus for stimulus in network.stimuli if isinstance(stimulus, Clamp)]
+    quiet = network.replace(synapses=(), stimuli=clamps, **_as_scheduled(network))
+    if len(parts := separate_parts(quiet)) > 1:
+        raise InputError(
+            f"the network does not lock: no chain of junctions lets {named(quiet, parts[:1])} act on "
+            f"{named(quiet, parts[1:2])} or the reverse; join them, or take each part by itself"
+        )
+    return quiet
+
+
+def _as_scheduled(network: Network) -> dict[str, list]:
+    """Return the cells and junctions with the values that constant schedules give them."""
+    cells, junctions = list(network.cells), list(network.junctions)
+    for target in network.targets.scheduled:
+        value = float(target.offset + target.scale * target.waveform(0.0))
+        if target.edge is not None:
+            junctions[target.edge] = with_parameters(junctions[target.edge], {"g_max": value})
+        elif target.cell is not None and target.section is not None:
+            section = cells[target.cell].sections[target.section]
+            owner = (
+                section.name if target.channel is None else f"{section.name}.{section.channels[target.channel].name}"
+            )
+            cells[target.cell] = with_parameters(cells[target.cell], {f"{owner}.{target.field}": value})
+    return {"cells": cells, "junctions": junctions}
+
+
 def find_orbit(network: Network, solver: Solver, sites: Collection[Site], show: bool) -> Orbit:
     """Let the engine find the rhythm, then solve for it and its adjoint. Each of `sites` gets a node."""
     quiet = autonomous(network)
@@ -92,11 +146,11 @@ def find_orbit(network: Network, solver: Solver, sites: Collection[Site], show: 
         raise InputError(
             f"{len(system.mass):,} potentials and gates with {len(network.edges):,} junctions are too many "
             f"for a phase response, which takes {_MAX_VALUES // (2 * _FIRST_STEPS):,} of each; use fewer cells or a "
-            "longer segment_length"
+            "longer `segment_length`"
         )
     orbit = None
     with collected_warnings("first", ignore=["threshold", "duration"]):
-        for _, steady in zip(range(_ATTEMPTS), settling(quiet, solver, show), strict=False):
+        for _, steady in zip(range(_ATTEMPTS), periodic_states(quiet, solver, show), strict=False):
             with Progress("phase response", 3, show=show) as progress:
                 orbit = _solved(system, steady, solver, progress)
             if orbit and orbit.multiplier < 1 + _RESOLVED * orbit.drift:
@@ -123,7 +177,9 @@ def remeshed(orbit: Orbit, solver: Solver, sites: Collection[Site]) -> Orbit:
     with collected_warnings("first", ignore=["threshold", "duration", "step", "units"]):
         found = _solved(system, orbit.steady, solver, Progress("", 0))
     if found is None:
-        raise WorkError("the rhythm was lost on a mesh with a node at this site; give phase_response a segment_length")
+        raise WorkError(
+            "the rhythm was lost on a mesh with a node at this site; give phase_response a `segment_length`"
+        )
     return found
 
 
@@ -184,7 +240,7 @@ def _newton(guess: Orbit, clock: CubicSpline, steps: int) -> tuple[Orbit, Linear
         size = max(float(np.abs(change / system.scale).max()), 3 * abs(stretch))
         share = min(1, _LARGEST_CORRECTION / max(size, _CONVERGED))
         y, period = y + share * change, period * (1 + share * stretch)
-        if size > _LOST or np.ptp(y[:, : system.nodes], axis=0).max() < SILENT_MV / 2:
+        if size > _LOST or np.ptp(y[:, : system.nodes], axis=0).max() < _COLLAPSED_MV:
             break
         if size < _CONVERGED:
             return Orbit(system, guess.steady, period, time, shares, y, linear.adjoint()), linear

@@ -1,19 +1,23 @@
 """The interaction function of two cells, and the locking that it predicts."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from pnneuron.dynamics.interaction import Side, frequency_shifts, rising_zeros
+from pnneuron.dynamics.orbit import Orbit
 from pnneuron.errors import check_number, warn
-from pnneuron.model import Junction
-from pnneuron.studies.phase import figures
+from pnneuron.model import Junction, Site
+from pnneuron.reports.style import BLUE, GREY, VERMILION, axes_or_new, legend_above, literal, panels, styled
 
 # Up to this strength the locking range is within about 5% of that of simulated pairs: checks/phase_response.py.
 WEAK = 0.025
+_MAX_LAGS = 1024
 _LABELS = ("pre", "post", "junction", "g_max_ns", "pre_site", "post_site")
 COLUMNS = (*_LABELS, "lag", "pre_shift_hz", "post_shift_hz", "pull_hz")
 
@@ -69,7 +73,7 @@ class Interaction:
 
     def stable_lags(self, detuning: float | None = None) -> tuple[float, ...]:
         """Return the lags at which the pair locks, at its own detuning or at this one (Hz); none if it slips."""
-        return rising_zeros(self.pull - (self.detuning if detuning is None else check_number("detuning", detuning)))
+        return _rising_zeros(self.pull - (self.detuning if detuning is None else check_number("detuning", detuning)))
 
     def summary(self) -> dict[str, Any]:
         """Return the pair and its predictions, as ``summary.json`` lists them."""
@@ -89,7 +93,7 @@ class Interaction:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the interaction functions and the stable lags, and return the axes."""
-        return figures.plot_interaction(self, ax)
+        return plot_interaction(self, ax)
 
     def _label(self) -> dict[str, Any]:
         junction = self.junction
@@ -102,16 +106,61 @@ class Interaction:
         return f"<Interaction of {self.pre} and {self.post}: locks from {low:.3g} to {high:.3g} Hz; stable lags {lags}>"
 
 
+class Side(NamedTuple):
+    """One cell of a pair: its orbit, and the time of its phase 0 as a share of the period."""
+
+    orbit: Orbit
+    origin: float
+
+    def sampled(self, site: Site, points: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the potential and the phase response at a site, at evenly spaced phases."""
+        orbit, node = self.orbit, self.orbit.system.node(0, site)
+        time = self.origin + np.arange(points) / points
+        return orbit.at(orbit.states[:, node], time), orbit.at(orbit.adjoint[:, node], time)
+
+
+def _frequency_shifts(pre: Side, post: Side, junction: Junction, mutual: bool) -> tuple[np.ndarray, float]:
+    """Return the relative change in each cell's frequency, with `post` held at evenly spaced lags behind `pre`.
+
+    Also return the push: the phase, in cycles, by which the junction moves a cell back and forth within one cycle.
+    """
+    points = 2 * max(pre.orbit.points, post.orbit.points)
+    stride = max(1, points // _MAX_LAGS)
+    shifts, pushes = np.zeros((2, 2, points // stride))
+    for source, target in [(0, 1), (1, 0)] if mutual else [(0, 1)]:
+        v_source, z_source = (pre, post)[source].sampled(junction.pre, points)
+        v_target, z_target = (pre, post)[target].sampled(junction.post, points)
+        for i in range(points // stride):
+            ahead = -i * stride if source == 0 else i * stride
+            across = np.roll(v_source, ahead) - v_target
+            current = junction.conductance(across) * across / 1000
+            felt = {target: z_target * current}
+            if junction.kind != "one-way":
+                felt[source] = -np.roll(z_source, ahead) * current
+            for cell, rate in felt.items():
+                shifts[cell, i] += rate.mean()
+                pushes[cell, i] += np.abs(rate).mean()
+    return (shifts, float(pushes.max()))
+
+
+def _rising_zeros(curve: np.ndarray) -> tuple[float, ...]:
+    """Return the lags, from 0 up to 1, at which a periodic curve rises through zero."""
+    following = np.roll(curve, -1)
+    before = np.flatnonzero((curve <= 0) & (following > 0))
+    lags = (before + curve[before] / (curve[before] - following[before])) / len(curve)
+    return tuple(sorted((lags.round(5) % 1).tolist()))
+
+
 def interact(pre: Side, post: Side, junction: Junction, mutual: bool) -> Interaction:
     """Average the junction over both cells' cycles, and say if it is too strong for that."""
-    shifts = frequency_shifts(pre, post, junction, mutual)
+    shifts, push = _frequency_shifts(pre, post, junction, mutual)
     names = [side.orbit.system.network.populations[0] for side in (pre, post)]
     f_pre, f_post = (1000 / side.orbit.period for side in (pre, post))
     # A cell that recovers slowly gathers what many cycles do to it.
-    strength = shifts.push / (1 - max(pre.orbit.multiplier, post.orbit.multiplier))
-    lag = np.arange(len(shifts.pre)) / len(shifts.pre)
+    strength = push / (1 - max(pre.orbit.multiplier, post.orbit.multiplier))
+    lag = np.arange(len(shifts[0])) / len(shifts[0])
     found = Interaction(
-        names[0], names[1], junction, mutual, lag, f_pre * shifts.pre, f_post * shifts.post, f_pre - f_post, strength
+        names[0], names[1], junction, mutual, lag, f_pre * shifts[0], f_post * shifts[1], f_pre - f_post, strength
     )
     if not found.weak:
         warn(
@@ -121,3 +170,34 @@ def interact(pre: Side, post: Side, junction: Junction, mutual: bool) -> Interac
             "take its lags and locking range as rough, and simulate the pair. Phase response curves are unaffected",
         )
     return found
+
+
+@styled
+def plot_interaction(pair: Interaction, ax: Axes | None = None) -> Axes:
+    """Draw each cell's shift and their difference, with a dot at each stable lag."""
+    ax = axes_or_new(ax, (5, 3.4))
+    order = np.roll(np.arange(len(pair.lag)), len(pair.lag) // 2)
+    lag = (pair.lag[order] + 0.5) % 1 - 0.5
+    ax.plot(lag, pair.pre_shift[order], color=BLUE, linewidth=0.9, label="pre")
+    ax.plot(lag, pair.post_shift[order], color=VERMILION, linewidth=0.9, label="post")
+    ax.plot(lag, pair.pull[order], color="black", label="post − pre")
+    ax.axhline(pair.detuning, color=GREY, linewidth=0.8, linestyle="--", label="detuning")
+    stable = (np.array(pair.stable_lags()) + 0.5) % 1 - 0.5
+    ax.plot(stable, np.full(len(stable), pair.detuning), "o", color="black", markersize=6)
+    junction = f"{pair.junction.kind}, {pair.junction.g_max:.3g} nS{'' if pair.weak else ' (too strong)'}"
+    ax.set_title(literal(f"{pair.pre} {'↔' if pair.mutual else '→'} {pair.post}: {junction}"), pad=22)
+    ax.set(xlim=(-0.5, 0.5), xlabel="lag of post behind pre (cycles)", ylabel="change in frequency (Hz)")
+    legend_above(ax)
+    return ax
+
+
+@styled
+def interactions_figure(pairs: Sequence[Interaction]) -> Figure:
+    """Draw a panel for each pair."""
+    columns = min(len(pairs), 2)
+    figure, axes = panels(math.ceil(len(pairs) / columns), columns, (4.8, 3.3))
+    for pair, ax in zip(pairs, axes.flat, strict=False):
+        plot_interaction(pair, ax)
+    for ax in axes.flat[len(pairs) :]:
+        ax.set_axis_off()
+    return figure

@@ -1,4 +1,4 @@
-"""`phase_response`, and what it returns."""
+"""`phase_response`, what it returns, and its figures."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from pnneuron.dynamics import diffusion
-from pnneuron.dynamics.autonomous import alone
-from pnneuron.dynamics.interaction import Side
 from pnneuron.dynamics.orbit import Orbit, find_orbit, remeshed
 from pnneuron.engines import Solver
-from pnneuron.errors import InputError, ModelWarning, check_count, check_number, collected_warnings, warn
+from pnneuron.errors import InputError, ModelWarning, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.stimuli import Noise
-from pnneuron.studies.phase import figures
-from pnneuron.studies.phase.pairs import Interaction, interact
+from pnneuron.reports.style import GREY, axes_or_new, colors, legend_above, literal, panels, styled
+from pnneuron.studies.phase.pairs import Interaction, Side, interact
 
 # In cycles: the most by which noise may move the rhythm in one cycle, and the cells against each other.
 _WEAK_NOISE, _HELD = 0.03, 0.05
@@ -84,7 +84,7 @@ class PhaseResponse:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the curves, coloured by population, and return the axes."""
-        return figures.plot_curves(self, ax)
+        return plot_curves(self, ax)
 
     def interaction(
         self, junction: Junction, other: "PhaseResponse | None" = None, *, mutual: bool = False
@@ -120,12 +120,10 @@ class PhaseResponse:
             pre, post = self._side(both if mutual else both[:1]), other._side(both if mutual else both[1:])
         return interact(pre, post, junction, bool(mutual))
 
-    def isolated(self, cell: int) -> "PhaseResponse":
-        """Return the phase response of one cell of the network, without its junctions."""
+    def isolated(self, cell: int | str) -> "PhaseResponse":
+        """Return the phase response of one cell, by its number, its name or a population of one, without junctions."""
         network = self._orbit.steady.network.replace(spike_time=self.network.spike_time)
-        return phase_response(
-            alone(network, check_count("cell", cell, at_most=len(network) - 1)), self.site, self._solver
-        )
+        return phase_response(network.subset(self.network.select_one(cell), junctions=False), self.site, self._solver)
 
     def accumulating_cv(self, noise: Noise | Iterable[Noise] | None = None) -> float:
         """Predict the accumulating CV, as `precision` measures it, that weak noise will cause.
@@ -159,8 +157,8 @@ class PhaseResponse:
 
     def _lag_sd(self, cv: float) -> float:
         """Estimate how far the cells stray from each other: one cell's noise, gathered by the slowest mode."""
-        own = cv / min(1.0, float(np.linalg.norm(self.influence)))
-        return own / max(1 - self.multiplier**2, 1e-12) ** 0.5
+        single = cv / min(1.0, float(np.linalg.norm(self.influence)))
+        return single / max(1 - self.multiplier**2, 1e-12) ** 0.5
 
     def _meshed(self, sites: Iterable[Site]) -> Orbit:
         return remeshed(self._orbit, self._solver, {*sites, *_sites(self.network, self.site)})
@@ -247,3 +245,49 @@ def _spike_time(network: Network, orbit: Orbit, cell: int) -> float:
     if network.spike_time == "peak":
         return orbit.spike_time(cell, None)
     return orbit.spike_time(cell, level if v.min() < level < v.max() else (v.min() + v.max()) / 2)
+
+
+def _by_population(ax: Axes, response: PhaseResponse, rows: np.ndarray) -> None:
+    network = response.network
+    thin: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.6} if len(network) > 12 else {}
+    for name, color in colors(network.populations).items():
+        ax.plot(response.phase, rows[network.members(name)].T, color=color, label=literal(name), **thin)
+    ax.set_xlim(0, 1)
+
+
+@styled
+def plot_curves(response: PhaseResponse, ax: Axes | None = None) -> Axes:
+    """Draw each cell's curve."""
+    ax = axes_or_new(ax, (5, 3))
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    _by_population(ax, response, response.advance)
+    ax.set(xlabel="phase (cycles)", ylabel="advance (ms/pC)")
+    legend_above(ax)
+    return ax
+
+
+@styled
+def curves_figure(response: PhaseResponse) -> Figure:
+    """Draw the curves above the potentials."""
+    figure, axes = panels(2, 1, (5.5, 2.4), sharex=True)
+    plot_curves(response, axes[0, 0]).set_xlabel("")
+    _by_population(axes[1, 0], response, response.potential)
+    axes[1, 0].set(xlabel=f"phase (cycles of {response.period:.4g} ms)", ylabel="potential (mV)")
+    return figure
+
+
+@styled
+def influence_figure(response: PhaseResponse) -> Figure:
+    """Draw who sets the rhythm: each cell's influence, by its number and by when it fires."""
+    figure, ((by_cell, by_phase),) = panels(1, 2, (3.8, 2.8), sharey=True)
+    network, centred = response.network, (response.spike_phase + 0.5) % 1 - 0.5
+    for name, color in colors(network.populations).items():
+        members = network.members(name)
+        by_cell.bar(members, response.influence[members], color=color, label=literal(name))
+        by_phase.plot(centred[members], response.influence[members], "o", color=color)
+    by_cell.set(xlabel="cell", ylabel="influence on the rhythm (share)")
+    by_cell.xaxis.set_major_locator(MaxNLocator(integer=True))
+    by_phase.set_xlabel("phase of the cell's spike (cycles)")
+    by_phase.xaxis.set_major_locator(MaxNLocator(5))
+    legend_above(by_cell)
+    return figure

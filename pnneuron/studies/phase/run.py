@@ -5,16 +5,15 @@ from functools import cache, partial
 
 import pandas as pd
 
-from pnneuron.dynamics.autonomous import autonomous
+from pnneuron.dynamics.orbit import autonomous
 from pnneuron.engines import Solver
 from pnneuron.errors import InputError
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.stimuli import Noise
 from pnneuron.reports.results import StudyResult, listing_warnings
-from pnneuron.studies.phase import figures
-from pnneuron.studies.phase.pairs import COLUMNS, Interaction
-from pnneuron.studies.phase.response import PhaseResponse, phase_response
+from pnneuron.studies.phase.pairs import COLUMNS, Interaction, interactions_figure
+from pnneuron.studies.phase.response import PhaseResponse, curves_figure, influence_figure, phase_response
 
 _MAX_PAIRS = 8
 _TWIN_NS = 1.0
@@ -65,11 +64,11 @@ def run_phase(
     interaction = (
         pd.concat([pair.table() for pair in pairs], ignore_index=True) if pairs else pd.DataFrame(columns=COLUMNS)
     )
-    drawn = {"prc": partial(figures.curves_figure, response)}
+    drawn = {"prc": partial(curves_figure, response)}
     if len(network) > 1:
-        drawn["influence"] = partial(figures.influence_figure, response)
+        drawn["influence"] = partial(influence_figure, response)
     if pairs:
-        drawn["interaction"] = partial(figures.interactions_figure, pairs)
+        drawn["interaction"] = partial(interactions_figure, pairs)
     tables = {"prc": response.table(), "interaction": interaction, "cells": cells}
     return StudyResult(summary, tables, drawn, {"network.json": to_bytes(network)})
 
