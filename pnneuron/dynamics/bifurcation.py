@@ -1,21 +1,24 @@
-"""The bifurcation diagram of a single-compartment cell over any of its parameters."""
+"""The bifurcation diagram of a cell over any of its parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pnneuron.dynamics.equilibria import Fold, Hopf, equilibria
-from pnneuron.dynamics.names import changed, resolve, value_of, warn_of_slip
-from pnneuron.dynamics.rhythm import settled_rhythm
-from pnneuron.dynamics.system import System, point_cell
+from pnneuron.dynamics.compartments import Compartments, smooth
+from pnneuron.dynamics.equilibria import Fold, Held, Hopf, equilibria
+from pnneuron.dynamics.settling import REST_MV, Stretch, until_settled
 from pnneuron.engines import Solver, checks
 from pnneuron.errors import InputError, check_count, check_number, collected_warnings, warn
-from pnneuron.model import Cell, Network
+from pnneuron.model import Cell, Network, Site
+from pnneuron.model.cells import CellState
+from pnneuron.model.parameters import Parameters
 from pnneuron.progress import Progress
 
-_KICK_MV = 0.5
+_KICK_MV, _SAMPLE_MS = 0.5, 0.005
+# Potentials and gates. Each point of a branch takes all the eigenvalues of a matrix this size.
+_MAX_VARIABLES = 500
 _CYCLE_COLUMNS = ["direction", "value", "v_min_mv", "v_max_mv", "frequency_hz", "settled"]
 
 
@@ -57,7 +60,8 @@ def default_range(cell: Cell, parameter: str, temperature: float) -> tuple[float
     """Return a range around the parameter's value that is wide for its kind."""
     if parameter == "temperature":
         return temperature - 15, temperature + 15
-    dotted, value = resolve(cell, parameter)[0], value_of(cell, parameter)
+    chosen = Parameters(cell, [parameter])
+    dotted, value = chosen.dotted[0], float(chosen.values[0])
     if dotted.endswith("na.reversal"):
         return min(-60.0, value - 20), max(40.0, value + 10)
     if dotted.endswith(("reversal", "theta_inf", "theta_tau")):
@@ -66,6 +70,12 @@ def default_range(cell: Cell, parameter: str, temperature: float) -> tuple[float
         reach = cell.sections[0].area * 1e-3  # 100 µA/cm²
         return value - reach, value + reach
     return (0.0, 2 * value or 1.0) if dotted.endswith("g_max") else (value / 4, 2 * value)
+
+
+def settled_cell(network: Network, solver: Solver, start: CellState | None = None) -> Stretch:
+    """Run one cell until it has settled. Every oscillation counts, since those at a Hopf point start from nothing."""
+    begun = network.replace(initial_state=[start] if start else [])
+    return until_settled(begun, solver, smallest=REST_MV, step=_SAMPLE_MS)
 
 
 def bifurcation(
@@ -86,47 +96,79 @@ def bifurcation(
     Parameters
     ----------
     cell : Cell
-        Of one section, taken as one compartment.
+        Of any sections, with up to 500 potentials and gates in all. A lone section is taken as one compartment.
+        Potentials are those at which spikes are read, the far end of the first section.
     parameter : str or callable
         A dotted name, such as ``na.reversal`` or ``bias``; a name of Shifman et al., in their units, such as
-        ``e_na`` or ``g_k`` (mS/cm²); ``temperature``; or a function from a value to a cell.
+        ``e_na`` or ``g_k`` (mS/cm²); ``temperature``; or a function from a value to a cell. A name gives the same
+        value to every section that it covers, so ``soma.bias`` is a current into the soma alone.
     low, high : float, optional
         By default a wide range around the parameter's value.
     steps : int
         The number of values at which to simulate, downwards and then upwards; 0 for equilibria only.
     temperature : float
         °C.
-    engine : {"neuron", "fast"}
+    engine : {"neuron", "fast"} or Solver
+        The equilibria are on the mesh of its ``segment_length``, or else on the fast engine's own.
     progress : bool
     """
-    point_cell(cell)
-    low, high = _checked_range(cell, parameter, low, high, temperature)
+    low, high = _checked_range(smooth(cell), parameter, low, high, temperature)
     values = np.linspace(low, high, check_count("steps", steps, at_most=2000))
-    solver = Solver.of(engine)
-
-    def at(value: float) -> tuple[Cell, float]:
-        value = float(np.clip(value, low, high))
-        if parameter == "temperature":
-            return point_cell(cell), value
-        return point_cell(parameter(value) if callable(parameter) else changed(cell, {parameter: value})), temperature
-
+    solver, at = Solver.of(engine), _varied(smooth(cell), parameter, low, high, temperature)
     # A swept value may pass through any size, so only a slip that holds over the range is one.
-    slips = [checks.units(Network((at(low + share * (high - low))[0],))) for share in (1 / 3, 2 / 3)]
+    slips = [checks.units(at(low + share * (high - low))) for share in (1 / 3, 2 / 3)]
     if slips[0] and slips[1]:
         warn("units", slips[1])
-    branches, hopf, folds = equilibria(lambda value: System(*at(value)), low, high)
+    # A section keeps the node for its bias while that passes through zero.
+    biased = {Site(section.name) for end in (low, high) for section in at(end).cells[0].sections if section.bias}
+
+    def family(value: float, finer: int = 1) -> Held:
+        system = Compartments(at(value), solver.segment_length, biased, finer)
+        if finer == 1 and len(system.mass) > _MAX_VARIABLES:
+            raise InputError(
+                f"cell {cell.name!r} has {len(system.mass):,} potentials and gates, and a bifurcation diagram takes "
+                f"{_MAX_VARIABLES}; use fewer sections, or give the engine a longer `segment_length`"
+            )
+        return Held(system)
+
+    branches, hopf, folds = equilibria(family, lambda value: family(value, 3), low, high, progress)
     rows = [(i, *point) for i, branch in enumerate(branches) for point in zip(*branch, strict=True)]
-    cycles, start = [], None
-    with Progress("rhythms", 2 * steps, show=progress) as shown, collected_warnings("first", ignore=["units"]):
+    table = pd.DataFrame(rows, columns=["branch", "value", "v_mv", "stable"])
+    return Diagram(table, hopf, folds, _cycles(at, values, solver, progress))
+
+
+def _varied(
+    cell: Cell, parameter: str | Callable[[float], Cell], low: float, high: float, temperature: float
+) -> Callable[[float], Network]:
+    """Return a function from a value to a network of that one cell."""
+    network = Network((cell,), temperature=temperature)
+    chosen = None if callable(parameter) or parameter == "temperature" else Parameters(cell, [parameter])
+    if chosen:
+        chosen.warn_of_slips([max(low, high, key=abs)])
+
+    def at(value: float) -> Network:
+        value = float(min(max(value, low), high))
+        if callable(parameter):
+            return network.replace(cells=[smooth(parameter(value))])
+        return network.replace(cells=[chosen.changed([value])]) if chosen else network.replace(temperature=value)
+
+    return at
+
+
+def _cycles(at: Callable[[float], Network], values: np.ndarray, solver: Solver, show: bool) -> pd.DataFrame:
+    """Simulate each value from where the last one ended, downwards and then upwards."""
+    rows, start = [], None
+    with Progress("rhythms", 2 * len(values), show=show) as progress, collected_warnings("first", ignore=["units"]):
         for direction, ordered in (("down", values[::-1]), ("up", values)):
             for value in ordered:
-                varied, celsius = at(value)
-                rhythm = settled_rhythm(varied, solver, start, celsius)
-                cycles.append((direction, value, rhythm.v.min(), rhythm.v.max(), rhythm.frequency, rhythm.settled))
-                start = rhythm.kicked(_KICK_MV)
-                shown.advance()
-    table = pd.DataFrame(rows, columns=["branch", "value", "v_mv", "stable"])
-    return Diagram(table, hopf, folds, pd.DataFrame(cycles, columns=_CYCLE_COLUMNS))
+                found = settled_cell(at(value), solver, start)
+                v, start = found.result.traces[0], found.result.final_state[0]
+                rows.append((direction, value, v.min(), v.max(), found.rhythm.frequency, found.settled))
+                if not found.rhythm.frequency:
+                    # To leave an unstable rest, also where like branches would swing against each other.
+                    start = tuple(replace(s, v=tuple(np.add(s.v, _KICK_MV / i))) for i, s in enumerate(start, 1))
+                progress.advance()
+    return pd.DataFrame(rows, columns=_CYCLE_COLUMNS)
 
 
 def _checked_range(
@@ -138,7 +180,4 @@ def _checked_range(
         usual = default_range(cell, parameter, temperature)
         low, high = usual[0] if low is None else low, usual[1] if high is None else high
     low = check_number("the bottom of the range", low)
-    high = check_number("the top of the range", high, above=low)
-    if isinstance(parameter, str) and parameter != "temperature":
-        warn_of_slip(parameter, max(low, high, key=abs), value_of(cell, parameter))
-    return low, high
+    return low, check_number("the top of the range", high, above=low)

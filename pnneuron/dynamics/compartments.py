@@ -1,4 +1,4 @@
-"""A network as one system of equations, ``mass * dy/dt = force(y)``, with its derivatives.
+"""A cell or network as one system of equations, ``mass * dy/dt = force(y)``, with its derivatives.
 
 The state is every compartment's potential (mV) and then every gate, along the last axis. A potential's mass is its
 capacitance (nF) and its force a current (nA); a gate's mass is 1. Time is in ms.
@@ -6,14 +6,16 @@ capacitance (nF) and its force a current (nA); a gate's mass is 1. Time is in ms
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pnneuron.engines.mesh import NF_PER_UM2, US_PER_UM2, cable
-from pnneuron.model import CurrentClamp, Gate, Junction, Network, Probe, Site
+from pnneuron.engines.mesh import cable
+from pnneuron.errors import InputError
+from pnneuron.model import Cell, Channel, CurrentClamp, Gate, HHGate, Junction, Network, Probe, Site
+from pnneuron.model.mechanisms import refuse
 
 _SWING_MV = 50.0
 _LEAST_MV = 1e-3
@@ -77,7 +79,23 @@ def slope(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.nda
 
 def total(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
     """Return `size` columns, each the sum of the columns of `values` that have its `index`."""
-    return values @ sparse.csr_array((np.ones(len(index)), (np.arange(len(index)), index)), (len(index), size))
+    flat = index + size * np.arange(len(values))[:, None]
+    return np.bincount(flat.ravel(), values.ravel(), size * len(values)).reshape(-1, size)
+
+
+def smooth(cell: Cell) -> Cell:
+    """Return a cell with exact rates in place of tables, as derivatives need. A lone section is one compartment."""
+    if not isinstance(cell, Cell):
+        raise InputError(f"this analysis takes a Cell, not a {type(cell).__name__}")
+    refuse([cell], "this analysis")
+
+    def exact(channel: Channel) -> Channel:
+        gates = [replace(gate, tabulated=False) if isinstance(gate, HHGate) else gate for gate in channel.gates]
+        return replace(channel, gates=tuple(gates))
+
+    lone = len(cell.sections) == 1
+    sections = [replace(s, channels=tuple(map(exact, s.channels)), lumped=s.lumped or lone) for s in cell.sections]
+    return Cell(cell.name, tuple(sections))
 
 
 class Compartments:
@@ -86,7 +104,9 @@ class Compartments:
     It must be `autonomous`, so that its only stimuli are constant clamps. `probes` read each variable on an engine.
     """
 
-    def __init__(self, network: Network, segment_length: float | None, sites: Iterable[Site]) -> None:
+    def __init__(
+        self, network: Network, segment_length: float | None = None, sites: Iterable[Site] = (), finer: int = 1
+    ) -> None:
         self.network = network
         cells, kinds = network.distinct_cells
         inputs = [{site for site in sites if site.section in {s.name for s in cell.sections}} for cell in cells]
@@ -95,7 +115,7 @@ class Compartments:
         held: list[set[Site]] = [set() for _ in cells]
         for _, clamp, site in network.targets.electrodes:
             (inputs if isinstance(clamp, CurrentClamp) else held)[kinds[clamp.cell]].add(site)
-        meshes = [cable(cell, segment_length, *own) for cell, *own in zip(cells, inputs, held, strict=True)]
+        meshes = [cable(cell, segment_length, inputs[i], held[i], finer) for i, cell in enumerate(cells)]
         self.cables = [meshes[kind] for kind in kinds]
         self.first = np.cumsum([0, *(len(mesh.parent) for mesh in self.cables)])
         self.nodes = int(self.first[-1])
@@ -125,11 +145,12 @@ class Compartments:
                 node, section = int(self.first[i]) + local, cell.sections[j]
                 site = Site(section.name, min(max(mesh.grids[j].nodes[local - mesh.first[j]], 0), 1))
                 self.probes.append(Probe(i, "v", site))
-                self._capacitance[node] = section.area * share * section.capacitance * NF_PER_UM2
+                self._capacitance[node] = section.whole_capacitance * share
                 for k, channel in enumerate(section.channels):
-                    own, powers = range(len(gates), len(gates) + len(channel.gates)), [g.power for g in channel.gates]
-                    g_max = channel.g_max * section.area * share * US_PER_UM2
-                    found.append(Conductance(node, g_max, channel.reversal, own, tuple(powers), (i, j, k)))
+                    numbers = range(len(gates), len(gates) + len(channel.gates))
+                    powers = tuple(gate.power for gate in channel.gates)
+                    g_max = section.conductance(channel.g_max) * share
+                    found.append(Conductance(node, g_max, channel.reversal, numbers, powers, (i, j, k)))
                     gates += [(gate, node, Probe(i, f"{channel.name}.{gate.name}", site)) for gate in channel.gates]
             for section in cell.sections:
                 self._drive[self.node(i, Site(section.name))] += section.bias
@@ -139,7 +160,7 @@ class Compartments:
                 self._drive[node] += value
             else:
                 found.append(Conductance(node, 1 / clamp.resistance, value, range(0), (), (clamp.cell, -1, -1)))
-        self.channels = [_gathered(powers, [found[i] for i in own]) for powers, own in _groups(c.powers for c in found)]
+        self.channels = [_gathered(powers, [found[i] for i in at]) for powers, at in _groups(c.powers for c in found)]
         self.gate_node = np.array([node for _, node, _ in gates], np.intp)
         self._gates = _groups(gate for gate, _, _ in gates)
         self.probes += [probe for _, _, probe in gates]
@@ -154,12 +175,14 @@ class Compartments:
             joined = list(enumerate(zip(mesh.parent, mesh.axial, strict=True)))[1:]
             rows += [(("ohmic", 1.0), first + parent, first + i, 1000 * g, 0.0) for i, (parent, g) in joined]
         self.links = [
-            Links(Junction(kind, 1, slope=width), *(np.array([rows[i][n] for i in own]) for n in range(1, 5)))
-            for (kind, width), own in _groups(row[0] for row in rows)
+            Links(Junction(kind, 1, slope=width), *(np.array([rows[i][n] for i in at]) for n in range(1, 5)))
+            for (kind, width), at in _groups(row[0] for row in rows)
         ]
         pairs = [(np.arange(self.nodes),) * 2]
         for junction, pre, post, _, _ in self.links:
-            pairs += [(post, pre), (post, post)] + [(pre, pre), (pre, post)] * (junction.kind != "one-way")
+            pairs += [(post, pre), (post, post)]
+            if junction.kind != "one-way":
+                pairs += [(pre, pre), (pre, post)]
         row, column = (np.concatenate(x) for x in zip(*pairs, strict=True))
         entries, self._entry = np.unique(column * self.nodes + row, return_inverse=True)
         # The rows and columns at which one potential acts on another, column by column.
@@ -169,28 +192,58 @@ class Compartments:
         steady, tau = gate.kinetics(v, self.network.temperature)
         return (steady - x) / np.maximum(tau, 1e-9)
 
-    def force(self, y: np.ndarray) -> np.ndarray:
-        """Return the force at states, a row per time."""
-        (v, x), force = np.hsplit(y, [self.nodes]), np.empty_like(y)
-        current, gating = np.hsplit(force, [self.nodes])
-        current[:] = self._drive
+    def steady(self, v: np.ndarray) -> np.ndarray:
+        """Return the states at these potentials, a row each, with the gates at their steady values."""
+        x = np.empty((len(v), len(self.gate_node)))
+        for gate, at in self._gates:
+            x[:, at] = gate.kinetics(v[:, self.gate_node[at]], self.network.temperature)[0]
+        return np.hstack([v, x])
+
+    def clamped(self, time: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """Return the states along recorded potentials, with the gates starting from their steady values."""
+        y, between = self.steady(v), self.steady((v[1:] + v[:-1]) / 2)
+        left = np.exp(-np.diff(time)[:, None] * self.rates(between))
+        x, target = y[:, self.nodes :], between[:, self.nodes :]
+        for i in range(len(left)):
+            x[i + 1] = target[i] + (x[i] - target[i]) * left[i]
+        return y
+
+    def inward(self, y: np.ndarray, group: Channels) -> np.ndarray:
+        """Return the current into the cell through each conductance of a group, nA."""
+        return (
+            group.g_max * opening(y[:, self.nodes :], group.gates, group.powers) * (group.reversal - y[:, group.node])
+        )
+
+    def membrane(self, y: np.ndarray) -> np.ndarray:
+        """Return the current into each node through its channels and electrodes, nA."""
+        current = np.tile(self._drive, (len(y), 1))
         for group in self.channels:
-            g = group.g_max * opening(x, group.gates, group.powers)
-            current += total(g * (group.reversal - v[:, group.node]), group.node, self.nodes)
+            current += total(self.inward(y, group), group.node, self.nodes)
+        return current
+
+    def linked(self, v: np.ndarray) -> np.ndarray:
+        """Return the current into each node through the cytoplasm and the junctions, nA."""
+        current = np.zeros((len(v), self.nodes))
         for links in self.links:
             flow = links.current(v[:, links.pre] - v[:, links.post])
             current += total(flow, links.post, self.nodes)
             if links.junction.kind != "one-way":
                 current -= total(flow, links.pre, self.nodes)
-        for gate, own in self._gates:
-            gating[:, own] = self._gating(gate, x[:, own], v[:, self.gate_node[own]])
-        return force
+        return current
+
+    def force(self, y: np.ndarray) -> np.ndarray:
+        """Return the force at states, a row per time."""
+        v, x = y[:, : self.nodes], y[:, self.nodes :]
+        gating = np.empty_like(x)
+        for gate, at in self._gates:
+            gating[:, at] = self._gating(gate, x[:, at], v[:, self.gate_node[at]])
+        return np.hstack([self.membrane(y) + self.linked(v), gating])
 
     def rates(self, y: np.ndarray) -> np.ndarray:
         """Return the inverse of each gate's time constant."""
         rate = np.empty((len(y), len(self.gate_node)))
-        for gate, own in self._gates:
-            rate[:, own] = 1 / np.maximum(gate.kinetics(y[:, self.gate_node[own]], self.network.temperature)[1], 1e-9)
+        for gate, at in self._gates:
+            rate[:, at] = 1 / np.maximum(gate.kinetics(y[:, self.gate_node[at]], self.network.temperature)[1], 1e-9)
         return rate
 
     def slopes(self, y: np.ndarray) -> Slopes:
@@ -200,22 +253,22 @@ class Compartments:
         for group in self.channels:
             entries[0] -= total(group.g_max * opening(x, group.gates, group.powers), group.node, self.nodes)
             full = group.g_max * (group.reversal - v[:, group.node])
-            for i, (own, power) in enumerate(zip(group.gates, group.powers, strict=True)):
+            for i, (at, power) in enumerate(zip(group.gates, group.powers, strict=True)):
                 lowered = [p - (j == i) for j, p in enumerate(group.powers)]
-                gate_on_v[:, own] = full * power * opening(x, group.gates, lowered)
+                gate_on_v[:, at] = full * power * opening(x, group.gates, lowered)
         for links in self.links:
             g = slope(links.current, v[:, links.pre] - v[:, links.post])
-            entries += [g, -g] + [-g, g] * (links.junction.kind != "one-way")
-        for gate, own in self._gates:
-            v_on_gate[:, own] = slope(partial(self._gating, gate, x[:, own]), v[:, self.gate_node[own]])
+            entries += [g, -g] if links.junction.kind == "one-way" else [g, -g, -g, g]
+        for gate, at in self._gates:
+            v_on_gate[:, at] = slope(partial(self._gating, gate, x[:, at]), v[:, self.gate_node[at]])
         return Slopes(total(np.hstack(entries), self._entry, len(self.pattern[0])), gate_on_v, v_on_gate, self.rates(y))
 
 
 def opening(x: np.ndarray, gates: np.ndarray, powers: Iterable[int]) -> np.ndarray:
     """Return the product of some gates, each to its power."""
     product = np.ones((len(x), gates.shape[1]))
-    for own, power in zip(gates, powers, strict=True):
-        gate = x[:, own]
+    for at, power in zip(gates, powers, strict=True):
+        gate = x[:, at]
         for _ in range(power):
             product *= gate
     return product
@@ -226,7 +279,7 @@ def _groups(keys: Iterable) -> list[tuple]:
     found = defaultdict(list)
     for i, key in enumerate(keys):
         found[key].append(i)
-    return [(key, np.array(own)) for key, own in found.items()]
+    return [(key, np.array(at)) for key, at in found.items()]
 
 
 def _gathered(powers: tuple[int, ...], alike: list[Conductance]) -> Channels:

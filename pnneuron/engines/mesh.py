@@ -11,9 +11,8 @@ import numpy as np
 
 from pnneuron.engines.run import NEURON_SEGMENT_UM, check_segments
 from pnneuron.model import Cell, Section, Site
+from pnneuron.model.cells import NF_PER_UM2, US_PER_UM2  # noqa: F401
 
-NF_PER_UM2 = 1e-5  # at 1 µF/cm²
-US_PER_UM2 = 1e-2  # at 1 S/cm²
 # The engine's own mesh keeps a compartment's axial resistance times its capacitance under this.
 _AXIAL_TIME_MS = 0.001
 # Or under this, where little can vary along the section, or it is a stub fed only at its tip: see _matched.
@@ -84,12 +83,17 @@ class Cable:
 
 
 def cable(
-    cell: Cell, segment_length: float | None = None, inputs: Collection[Site] = (), held: Collection[Site] = ()
+    cell: Cell,
+    segment_length: float | None = None,
+    inputs: Collection[Site] = (),
+    held: Collection[Site] = (),
+    finer: int = 1,
 ) -> Cable:
-    """Mesh a cell into which currents enter at `inputs`, and voltage clamps at `held`."""
+    """Mesh a cell into which currents enter at `inputs`, and voltage clamps at `held`; `finer` times as finely."""
     shapes = tuple((s.name, s.length, s.diameter, s.resistivity, s.capacitance, s.lumped) for s in cell.sections)
     biased = (Site(section.name) for section in cell.sections if section.bias)
-    return _cable(shapes, cell.joints, segment_length, frozenset((*inputs, *held, *biased)), frozenset(held))
+    length = segment_length and segment_length / finer
+    return _cable(shapes, cell.joints, length, frozenset((*inputs, *held, *biased)), frozenset(held), finer)
 
 
 @lru_cache(maxsize=256)
@@ -99,6 +103,7 @@ def _cable(
     segment_length: float | None,
     inputs: frozenset[Site],
     held: frozenset[Site],
+    finer: int,
 ) -> Cable:
     sections = [Section(name, *shape[:2], (), *shape[2:4], lumped=shape[4]) for name, *shape in shapes]  # type: ignore
     check_segments(sum(_compartments(section, segment_length) for section in sections))
@@ -114,7 +119,7 @@ def _cable(
     for i, (section, joint) in enumerate(zip(sections, joined, strict=True)):
         sites = [site for site in anchors if site.section == section.name]
         clamped = any(site.section == section.name for site in held)
-        grids.append(grid := _grid(section, segment_length, sites, root=not i, leaf=sealed[i], held=clamped))
+        grids.append(grid := _grid(section, segment_length, sites, finer, root=not i, leaf=sealed[i], held=clamped))
         if joint is not None and joint not in ends:
             ends[joint] = first[names[joint.section]] + grids[names[joint.section]].index(joint), 0.0
         (parent, resistance), before = ends[joint], 0.0
@@ -141,12 +146,19 @@ def _compartments(section: Section, segment_length: float | None, limit: float =
     """Return the number of compartments that the section's own cable needs."""
     if segment_length is not None or section.lumped:
         return section.segments(segment_length or 1)
-    axial_time = section.resistance * section.area * section.capacitance * 1e-5
+    axial_time = section.resistance * section.whole_capacitance
     return min(math.ceil(math.sqrt(axial_time / limit)), section.segments(NEURON_SEGMENT_UM))
 
 
 def _grid(
-    section: Section, segment_length: float | None, inputs: Collection[Site], *, root: bool, leaf: bool, held: bool
+    section: Section,
+    segment_length: float | None,
+    inputs: Collection[Site],
+    finer: int,
+    *,
+    root: bool,
+    leaf: bool,
+    held: bool,
 ) -> Grid:
     """Place the nodes of a section.
 
@@ -158,9 +170,9 @@ def _grid(
     resistive = held or section.resistance > _NEGLIGIBLE_MOHM
     easy = (stub and not held) or not resistive
     count = _compartments(section, segment_length, _EASY_AXIAL_TIME_MS if easy else _AXIAL_TIME_MS)
-    count = min(max(count, _HELD_COMPARTMENTS * held), finest)
-    own = count < finest
-    if own and inputs and resistive:
+    count = min(finer * max(count, _HELD_COMPARTMENTS if held else 1), finest)
+    coarse = count < finest
+    if coarse and inputs and resistive:
         anchors = sorted({_true_position(site, finest) for site in inputs})
         for n in range(max(count, 2), finest):
             taken = [int(x * n) for x in anchors]
@@ -168,9 +180,9 @@ def _grid(
                 nodes = np.interp(range(n), [-0.5, *taken, n - 0.5], [0, *anchors, 1]).tolist()
                 shares = np.diff([0, *np.add(nodes[:-1], nodes[1:]) / 2, 1]).tolist()
                 return Grid(_matched(nodes, shares) if not root and taken[0] > 0 else nodes, shares, False, finest)
-        count, own = finest, False
+        count, coarse = finest, False
     middles, shares = [(i + 0.5) / count for i in range(count)], [1 / count] * count
-    return Grid(_matched(middles, shares) if own and not root else middles, shares, True, finest)
+    return Grid(_matched(middles, shares) if coarse and not root else middles, shares, True, finest)
 
 
 def _matched(nodes: list[float], shares: list[float]) -> list[float]:

@@ -1,5 +1,7 @@
 """The model cell's Python calls, and what they warn of."""
 
+from dataclasses import replace
+
 import pytest
 
 import pnneuron as pn
@@ -30,14 +32,25 @@ def test_a_protocols_own_runs_raise_nothing():
     assert not found and 0.8 < levels["amplitude"] < 0.82
 
 
-def test_a_gates_q10_moves_the_hopf_points_frequency_and_a_tree_is_refused_by_name():
+def test_a_gates_q10_moves_the_hopf_points_frequency():
     # With every rate and the membrane twice as fast, only the unit of time has changed.
     cell = pn.shifman_cell("i", {"q10": 2, "capacitance": 0.5})
     (hopf,) = pn.bifurcation(cell, "e_na", steps=0, temperature=37).hopf
     assert (hopf.value, hopf.frequency_hz) == pytest.approx((-12.48, 2 * 256.8), abs=0.1)
-    tree = pn.Cell("tree", [*cell.sections, pn.Section("dend", 100, 2, parent="soma")])
-    with pytest.raises(pn.InputError, match="soma, dend"):
-        pn.run_block(tree)
+
+
+def test_a_block_takes_the_same_share_from_each_section():
+    """Two halves, one with all the sodium channels and one with all the potassium channels, act as the whole."""
+    whole = pn.shifman_cell().sections[0]
+    halves = [
+        pn.with_parameters(
+            replace(whole, name=name, length=whole.length / 2, resistivity=1),
+            {f"{c.name}.g_max": c.g_max * shares[c.name] for c in whole.channels if c.name in shares},
+        )
+        for name, shares in (("soma", {"na": 2, "k": 0}), ("other", {"na": 0, "k": 2}))
+    ]
+    summary = pn.run_block(pn.Cell("halves", halves), "fast").summary
+    assert (summary["na"]["amplitude"], summary["k"]["amplitude"]) == pytest.approx((0.653, 0.541), abs=0.002)
 
 
 def test_a_deep_block_or_another_fits_values_are_no_slip():

@@ -5,13 +5,17 @@ from functools import lru_cache
 
 import networkx as nx
 import numpy as np
+from scipy.integrate import solve_ivp
 
-from pnneuron.dynamics.names import check_nanosiemens
-from pnneuron.dynamics.system import limit_cycle, point_cell
-from pnneuron.errors import InputError, check_count, check_number, unknown
+from pnneuron.analysis.cycles import crossings
+from pnneuron.dynamics.compartments import Compartments, smooth
+from pnneuron.dynamics.settling import until_settled
+from pnneuron.engines import Solver
+from pnneuron.errors import InputError, WorkError, check_count, check_number, collected_warnings, unknown
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, Junction, Network, SectionState, Site, shifman
 from pnneuron.model.parameters import with_parameters
+from pnneuron.model.plausibility import check_nanosiemens
 from pnneuron.studies.shifman.cell import shifman_cell
 from pnneuron.topology.rings import ring_graph
 
@@ -20,12 +24,36 @@ GC_NS, DURATION_MS = 5.0, 400.0
 JUNCTIONS = ("one-way", "rectifying")
 MATCHES = ("entries", "junctions")
 _TEMPERATURE = 27.0
-_CYCLE_POINTS = 2048
+_CYCLE_POINTS, _CYCLES, _SMALLEST_MV = 2048, 4, 1.0
 
 
 @lru_cache(maxsize=8)
 def _cycle(cell: Cell) -> list[SectionState]:
-    return limit_cycle(cell, _TEMPERATURE, _CYCLE_POINTS)
+    """Return states evenly spaced in time around the cell's rhythm, from the middle of its rise."""
+    network = Network((_point(cell),), temperature=_TEMPERATURE)
+    with collected_warnings():
+        found = until_settled(network, Solver("fast"), smallest=_SMALLEST_MV)
+    if not (found.rhythm.frequency and found.settled):
+        raise InputError("the isolated cell does not oscillate steadily, so it has no limit cycle to start on")
+    # SciPy integrates the last cycles, so that no engine is favoured.
+    system, (state,) = Compartments(network), found.result.final_state[0]
+    time = np.linspace(0, 1000 * _CYCLES / found.rhythm.frequency, 20_000)
+    options = {"method": "LSODA", "dense_output": True, "rtol": 1e-7, "atol": 1e-9}
+    solution = solve_ivp(
+        lambda _, y: system.force(y[None])[0] / system.mass, time[[0, -1]], state.v + state.gates, **options
+    )
+    if not solution.success:
+        raise WorkError(f"the isolated cell could not be integrated: {solution.message}")
+    v = solution.sol(time)[0]
+    onsets = crossings(time, v, (v.min() + v.max()) / 2)
+    states = solution.sol(np.linspace(onsets[-2], onsets[-1], _CYCLE_POINTS, endpoint=False))
+    return [SectionState.from_mesh(y[:, None]) for y in states.T]
+
+
+def _point(cell: Cell) -> Cell:
+    if len(cell.sections) > 1:
+        raise InputError(f"this study takes a Cell of one section, and {cell.name!r} has {len(cell.sections)}")
+    return smooth(cell)
 
 
 def random_start(network: Network, seed: int, start: int = 0) -> Network:
@@ -68,7 +96,7 @@ def williams_network(
     graph : networkx.Graph or DiGraph
         Such as a `ring_graph`. The edges of an undirected graph are ohmic.
     seed : int
-        Chooses each cell's starting point on the isolated limit cycle.
+        Chooses each cell's starting point on the isolated limit cycle, and draws any noise that is added.
     fit : {"i", "ii", "iii", "iv"}, path or Cell
     junction : {"one-way", "rectifying"}
         For a directed graph: the paper's, which only the target feels, or one that conserves current.
@@ -82,7 +110,7 @@ def williams_network(
     if junction not in JUNCTIONS:
         raise unknown("junction", junction, JUNCTIONS)
     size = math.sqrt(check_number("area", area, above=0) / math.pi)
-    cell = with_parameters(point_cell(shifman_cell(fit)), {"length": size, "diameter": size})
+    cell = with_parameters(_point(shifman_cell(fit)), {"length": size, "diameter": size})
     kind, site = junction if graph.is_directed() else "ohmic", Site(cell.sections[0].name)
     gap = Junction(kind, check_nanosiemens("gc", gc), pre=site, post=site)
     # Cells pulled every way at once fire small spikes, so any maximum above the isolated trough counts.
