@@ -113,3 +113,12 @@ def test_the_interval_of_a_ratio_allows_for_few_graphs():
         0
     ]
     assert row["high"] == pytest.approx(0.5 * np.exp(4.303 * 0.1 * 2**0.5), rel=1e-3)  # Student's t on 2 degrees
+
+
+def test_replicates_differ_in_their_noise():
+    def noise(seed):
+        network = pn.williams_network(pn.ring_graph("directed-fixed", 4, 2, 0), seed, duration=2)
+        probe = pn.Probe(0, "noise.i")
+        return pn.simulate(network.replace(stimuli=[pn.CurrentNoise(0.01)]), "fast", probes=[probe]).signal(probe)
+
+    assert np.array_equal(noise(1), noise(1)) and not np.allclose(noise(1), noise(2))

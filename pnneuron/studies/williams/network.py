@@ -115,4 +115,4 @@ def williams_network(
     gap = Junction(kind, check_nanosiemens("gc", gc), pre=site, post=site)
     # Cells pulled every way at once fire small spikes, so any maximum above the isolated trough counts.
     options = {"threshold": min(state.v[0] for state in _cycle(cell)), "spike_time": "peak", "duration": duration}
-    return random_start(Network.from_graph(graph, cell, gap, temperature=_TEMPERATURE, **options), seed)
+    return random_start(Network.from_graph(graph, cell, gap, temperature=_TEMPERATURE, seed=seed, **options), seed)
