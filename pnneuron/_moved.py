@@ -18,7 +18,9 @@ MOVED = {
     "plots.network": "reports.network",
     "results": "reports.results",
     "studies.lucas.protocol": "dynamics.settling",
+    "studies.lucas.sweep_figures": "studies.lucas.sweep",
     "studies.phase.figures": "studies.phase.run",
+    "studies.williams.sweep_figures": "studies.williams.sweep",
 }
 
 
