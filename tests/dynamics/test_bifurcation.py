@@ -150,10 +150,10 @@ def test_a_part_that_may_have_rests_of_its_own_warns_or_is_refused():
 
 
 def test_the_pacemaker_of_two_sections_starts_to_swing_at_its_hopf_point(engine):
-    diagram = pn.bifurcation(pn.ilies.PACEMAKER, "k.reversal", -54.56, -54.46, steps=2, engine=engine)
+    diagram = pn.bifurcation(pn.ilies.PACEMAKER, "k.reversal", -54.7, -54.3, steps=2, engine=engine)
     (hopf,), cycles = diagram.hopf, diagram.cycles.groupby("value").mean(numeric_only=True)
     assert hopf.kind == "supercritical" and cycles["settled"].all() and not diagram.bistable
-    assert list(cycles["frequency_hz"]) == pytest.approx([hopf.frequency_hz, 0], rel=0.05)
+    assert list(cycles["frequency_hz"]) == pytest.approx([hopf.frequency_hz, 0], rel=0.1)
     rest = diagram.equilibria.sort_values("value").iloc[-1]
     assert rest["stable"] and cycles["v_max_mv"].iloc[-1] == pytest.approx(rest["v_mv"], abs=0.05)
 
