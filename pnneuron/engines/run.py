@@ -144,7 +144,7 @@ class Run:
         """Assemble the result of a run that ended at `end` ms. `tapped` has a row for each of ``signals.taps``."""
         end = self.network.duration if math.isclose(end, self.network.duration, rel_tol=1e-9) else end
         if peaks := self.watch.close():
-            state = tuple((replace(own[0], peak=peak), *own[1:]) for own, peak in zip(state, peaks, strict=False))
+            state = tuple((replace(cell[0], peak=peak), *cell[1:]) for cell, peak in zip(state, peaks, strict=False))
         kept = np.searchsorted(self.time, end + 1e-9)
         time = self.time[:kept]
         signals = self.signals.from_taps(time, tapped[:, :kept])

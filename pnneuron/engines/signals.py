@@ -72,9 +72,9 @@ class Signals:
     def _scheduled(self) -> dict[tuple[object, ...], Scheduled]:
         return {(x.field, x.cell, x.section, x.channel, x.edge): x for x in self._network.targets.scheduled}
 
-    def _value(self, own: float, time: np.ndarray, *key: object) -> np.ndarray | float:
+    def _value(self, fixed: float, time: np.ndarray, *key: object) -> np.ndarray | float:
         target = self._scheduled.get(key)
-        return own if target is None else target.offset + target.scale * target.waveform(time)
+        return fixed if target is None else target.offset + target.scale * target.waveform(time)
 
     def _channel(self, what: Reading, time: np.ndarray, read: Read) -> np.ndarray:
         assert what.channel is not None
@@ -86,8 +86,8 @@ class Signals:
             self._value(getattr(channel, field), time, field, number, section, what.channel, None)
             for field in ("g_max", "reversal")
         )
-        for user in [m for m in cell.sections[section].mechanisms if channel.name in m.declared.ions][:1]:
-            reversal = read(Tap("own", number, site, variable=f"{user.name}.e{channel.name}"))
+        if any(channel.name in mechanism.declared.ions for mechanism in cell.sections[section].mechanisms):
+            reversal = read(Tap("own", number, site, variable=f"e{channel.name}"))
         if (section, what.channel) in self._network.targets.unitary.get(number, ()):
             factors = [read(Tap("open", number, site, what.channel))]
         else:

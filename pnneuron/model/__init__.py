@@ -1,37 +1,25 @@
 """Models as plain, frozen data. Engines run them; everything else reads the results."""
 
-from pnneuron.model import ilies, lucas
-from pnneuron.model.cells import Cell, CellState, Section, SectionState, Site
-from pnneuron.model.channels import Channel, Gate, HHGate, SigmoidGate, TableGate
-from pnneuron.model.connections import Junction, Synapse
-from pnneuron.model.network import Network
-from pnneuron.model.probes import Probe
-from pnneuron.model.result import Result
-from pnneuron.model.stimuli import ChannelNoise, CurrentClamp, CurrentNoise, Schedule, VoltageClamp
-from pnneuron.model.waveform import Waveform
-
-__all__ = [
-    "Cell",
-    "CellState",
-    "Channel",
-    "ChannelNoise",
-    "CurrentClamp",
-    "CurrentNoise",
-    "Gate",
-    "HHGate",
-    "Junction",
-    "Network",
-    "Probe",
-    "Result",
-    "Schedule",
-    "Section",
-    "SectionState",
-    "SigmoidGate",
-    "Site",
-    "Synapse",
-    "TableGate",
-    "VoltageClamp",
-    "Waveform",
-    "ilies",
-    "lucas",
-]
+from pnneuron.model import ilies as ilies
+from pnneuron.model import lucas as lucas
+from pnneuron.model.cells import Cell as Cell
+from pnneuron.model.cells import CellState as CellState
+from pnneuron.model.cells import Section as Section
+from pnneuron.model.cells import SectionState as SectionState
+from pnneuron.model.cells import Site as Site
+from pnneuron.model.channels import Channel as Channel
+from pnneuron.model.channels import Gate as Gate
+from pnneuron.model.channels import HHGate as HHGate
+from pnneuron.model.channels import SigmoidGate as SigmoidGate
+from pnneuron.model.channels import TableGate as TableGate
+from pnneuron.model.connections import Junction as Junction
+from pnneuron.model.connections import Synapse as Synapse
+from pnneuron.model.network import Network as Network
+from pnneuron.model.probes import Probe as Probe
+from pnneuron.model.result import Result as Result
+from pnneuron.model.stimuli import ChannelNoise as ChannelNoise
+from pnneuron.model.stimuli import CurrentClamp as CurrentClamp
+from pnneuron.model.stimuli import CurrentNoise as CurrentNoise
+from pnneuron.model.stimuli import Schedule as Schedule
+from pnneuron.model.stimuli import VoltageClamp as VoltageClamp
+from pnneuron.model.waveform import Waveform as Waveform

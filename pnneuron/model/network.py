@@ -111,7 +111,6 @@ class Network:
         fields.items(self, "stimuli", *get_args(Stimulus))
         fields.count(self, "seed")
         self.__dict__["targets"] = resolve(self)
-        self.__dict__["synapses"] = tuple(self.targets.synapses)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What an earlier release worked out and kept may lack what this one needs, so only the fields count.

@@ -263,9 +263,6 @@ def _claims(group: Group, names: Collection[str] | None = None, lasts: Collectio
 
 def parameter_names(model: Any) -> set[str]:
     """Return every name that means one thing in a model: ``k.reversal`` everywhere, but no bare ``reversal``."""
-    if isinstance(model, Mapping):  # Until its caller has switched.
-        groups = [Group("cells", [0], model[x], narrow=(f"{x}.",)) for x in ("pacemaker", "relay")]
-        return {name for group in groups for name in _claims(group)} | {*OF_JUNCTIONS, "temperature"}
     return {name for group in _groups(model) for name in _claims(group)}
 
 
@@ -495,27 +492,6 @@ def _listed(model: Any) -> Iterator[tuple[str, Address, Group]]:
         for prefix, address in itertools.product(prefixes, addresses(group.part)):
             if group.holder != "junctions" or group.part.kind == "sigmoid" or address.field == "g_max":
                 yield prefix + address.name, address, group
-
-
-# Until their callers have switched.
-LEVELS = ("reversal", "theta_inf", "theta_tau", "v_min", "v_max", "reference_temperature")
-
-
-def unit_of(name: str) -> str:
-    from pnneuron.model import ilies
-
-    name = name.removeprefix("vary.").removeprefix("relay.").removeprefix("pacemaker.")
-    if name == "temperature":
-        return "°C"
-    part = ilies.JUNCTION if name in OF_JUNCTIONS else ilies.RELAY
-    return Parameters(part, [name.removeprefix("junction.")]).units[0]
-
-
-def covered(network: Any, name: str, among: Any = None) -> Any:
-    from types import SimpleNamespace
-
-    claims = reach(network, [name], among and list(network.select(among)))[name]
-    return SimpleNamespace(cells={i for c in claims if c.group.holder == "cells" for i in c.group.members})
 
 
 def parameters(model: Any) -> dict[str, float]:
