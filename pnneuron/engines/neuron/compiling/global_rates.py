@@ -61,5 +61,6 @@ def install(h: Any) -> None:
         if h.name_declared(f"{gates[0]}inf_{mechanism}") not in (0, _GLOBAL):
             ours |= _Rates(h, mechanism).attributes
     # NEURON looks among hoc's names before a class's attributes, and the class of h cannot be exchanged.
-    usual = type(h).__getattribute__
-    type(h).__getattribute__ = lambda self, name: ours[name]() if self is h and name in ours else usual(self, name)
+    hoc_object: Any = type(h)
+    usual = hoc_object.__getattribute__
+    hoc_object.__getattribute__ = lambda self, name: ours[name]() if self is h and name in ours else usual(self, name)

@@ -97,7 +97,9 @@ def range_values(mechanism: Mechanism) -> dict[str, float]:
 
 
 def locate(section: Section, dotted: str) -> tuple[Mechanism | None, str, int | None]:
-    """Split ``pool.ca[2]`` into a mechanism, a variable and an index. An ion's own variable has no mechanism."""
+    """Split ``pool.ca[2]`` into a mechanism, a variable and an index. The variable of an ion has no mechanism."""
+    if "." not in dotted:
+        return None, dotted, None
     name, variable, *index = re.split(r"[.\[]", dotted.removesuffix("]"))
     mechanism = next(m for m in section.mechanisms if m.name == name)
     of_ions = any(variable in nmodl.ion_variables(ion) for ion in mechanism.declared.ions)
