@@ -82,8 +82,9 @@ def bifurcation_figure(diagram: Diagram, label: str) -> Figure:
         orbit.plot(fold.value, fold.v_mv, "s", color=GREY, label="fold")
     orbit.set(xlabel=label, ylabel=_POTENTIAL)
     frequency.set(xlabel=label, ylabel="frequency (Hz)")
-    legend_above(orbit)
-    legend_above(frequency)
+    # Both panels' entries, each once. Above one panel they would not fit.
+    entries = {line.get_label(): line for ax in axes[0] for line in ax.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(entries.values()), loc="outside upper center", ncols=4)
     return figure
 
 
