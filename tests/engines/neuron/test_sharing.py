@@ -58,10 +58,10 @@ def test_apart_from_the_users_sections_a_run_still_stops_warns_and_fails(mine):
 
     def killed(_):
         apart._idle.clear()
-        helper.process.kill()
+        helper.kill()
 
     helper = apart._idle[-1]
-    with pytest.raises(pn.WorkError, match="ended with status"):
+    with pytest.raises(pn.WorkError, match="ended with signal 9"):
         spikes(until=killed)
     assert spikes()
 
@@ -74,7 +74,7 @@ def test_an_interrupt_ends_the_helper(mine):
     helper = apart._idle[-1]
     with pytest.raises(KeyboardInterrupt):
         spikes(until=interrupt)
-    assert helper.process.poll() is not None and helper not in apart._idle
+    assert not helper.alive and helper not in apart._idle
 
 
 def test_a_live_run_is_right_or_warns():
