@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pnneuron._version import __version__
-from pnneuron.cli import assay, cell, chirp, grid, phase, precision, simulate, sync
+from pnneuron.cli import cell, commands, precision
 from pnneuron.cli.options import Parser
 from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, spelled, spelled_as
 
@@ -21,9 +21,15 @@ def build_parser() -> Parser:
         epilog="example:\n  pnneuron simulate ilies --np 10 --nr 5 --npp 3 --npr 3 --out out/first",
     )
     parser.add_argument("--version", action="version", version=f"pnneuron {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (simulate, grid, cell, chirp, sync, precision, phase, assay):
-        module.add_commands(commands)
+    group = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands.add_simulate(group)
+    commands.add_grid(group)
+    cell.add_commands(group)
+    commands.add_chirp(group)
+    commands.add_sync(group)
+    precision.add_commands(group)
+    commands.add_phase(group)
+    commands.add_assay(group)
     return parser
 
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from pnneuron.cli import cell, grid, options
+from pnneuron.cli import cell, options
 from pnneuron.cli.options import Commands, Summary
 from pnneuron.errors import InputError, check_number, unknown, warn
 
@@ -106,7 +106,7 @@ def _fitted_cell(args: Namespace) -> tuple["Cell", dict[str, float]]:
 
 
 def _add_ilies(parser: ArgumentParser) -> None:
-    for axis, about in grid.AXES.items():
+    for axis, about in options.GRID_AXES.items():
         parser.add_argument(f"--{axis}", type=int, metavar="N", help=about)
     parser.add_argument(
         "--graph", metavar="FILE", help="GraphML, an edge list or a matrix, in place of --npp and --npr"
@@ -118,7 +118,7 @@ def _add_ilies(parser: ArgumentParser) -> None:
 
 
 def _ilies_graph(args: Namespace) -> "nx.Graph":
-    given = options.given(args, (*grid.AXES, "edges", "graph"))
+    given = options.given(args, (*options.GRID_AXES, "edges", "graph"))
     sources, path = given.keys() & {"npp", "edges", "graph"}, args.edges if args.graph is None else args.graph
     if given and (len(sources) != 1 or (args.npp is None) != (args.npr is None)):
         raise InputError("give the junctions in one way: --npp with --npr, or --edges FILE, or --graph FILE")

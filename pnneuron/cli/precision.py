@@ -2,13 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 
-from pnneuron.cli import cell, grid, models, options, sweeps
-from pnneuron.cli.noise import add_current_shape, add_noise, unitary
-from pnneuron.cli.options import Commands, Summary
+from pnneuron.cli import cell, models, options, sweeps
+from pnneuron.cli.options import Commands, Summary, add_current_shape, add_noise, unitary
 
 _RUN_FLAGS = ("current_noise", "noise_tau", "noise_shared", "cycles", "duration", "settle", "noise_seed")
 _AXES = {
-    **grid.AXES,
+    **options.GRID_AXES,
     "coupling": "a factor on every junction's conductance; default: 1",
     "heterogeneity": "the SD of each cell's K conductance, as a fraction; default: 0",
     "channel_noise": "the conductance of a single channel, pS; default: 20, or 0 if only --current-noise is given",
