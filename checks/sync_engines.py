@@ -8,7 +8,7 @@ from functools import partial
 
 import pnneuron as pn
 from pnneuron.analysis.phase import SYNC_THRESHOLD, has_synchronized
-from pnneuron.topology.rings import KINDS
+from pnneuron.topology import KINDS
 
 if __name__ == "__main__":
     until = partial(has_synchronized, threshold=SYNC_THRESHOLD)

@@ -86,5 +86,5 @@ from .studies.williams.network import williams_network as williams_network
 from .studies.williams.run import run_sync as run_sync
 from .studies.williams.sweep import run_sync_sweep as run_sync_sweep
 from .sweeps.own import run_sweep as run_sweep
-from .topology.rings import ring_graph as ring_graph
-from .topology.spectrum import laplacian_spectrum as laplacian_spectrum
+from .topology import laplacian_spectrum as laplacian_spectrum
+from .topology import ring_graph as ring_graph

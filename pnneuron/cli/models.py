@@ -132,7 +132,7 @@ def _ilies_graph(args: Namespace) -> "nx.Graph":
         raise InputError("--first-cell goes with the file of --edges or --graph")
     if given and None in (args.np, args.nr):
         raise InputError("give the numbers of cells, --np and --nr")
-    from pnneuron.topology.nucleus import ilies_graph
+    from pnneuron.topology import ilies_graph
 
     n_pacemaker, n_relay, k_pp, k_pr = (args.np, args.nr, args.npp, args.npr) if given else (86, 20, 7, 7)
     return ilies_graph(n_pacemaker, n_relay, k_pp, k_pr, args.seed)

@@ -10,7 +10,7 @@ from pnneuron.engines import Solver
 from pnneuron.model import ilies
 from pnneuron.studies.lucas.network import CELLS, wired
 from pnneuron.studies.lucas.run import SETTINGS_THAT_LOCK
-from pnneuron.topology.nucleus import lucas_graph
+from pnneuron.topology import lucas_graph
 
 
 def test_a_dense_strong_network_locks_and_recovers(cli):

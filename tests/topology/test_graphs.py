@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pnneuron as pn
-from pnneuron.topology.nucleus import ilies_graph, lucas_graph
-from pnneuron.topology.rings import KINDS
+from pnneuron.topology import KINDS, ilies_graph, lucas_graph
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 

@@ -26,7 +26,7 @@ from pnneuron.sweeps.outcomes import GLM_METHOD, effects, glm_section, silent, w
 from pnneuron.sweeps.runner import call_study
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Audit, Results, Study
-from pnneuron.topology.nucleus import is_feasible
+from pnneuron.topology import is_feasible
 
 _LABELS = {
     "np": "pacemaker cells, np",

@@ -12,7 +12,7 @@ from pnneuron.errors import InputError
 from pnneuron.model import Cell, Junction, Network, ilies
 from pnneuron.model.parameters import OF_JUNCTIONS, parameter_names, with_parameters
 from pnneuron.studies.ilies.calibration import calibrate
-from pnneuron.topology.nucleus import ilies_graph
+from pnneuron.topology import ilies_graph
 
 MODEL: dict[str, Any] = {
     "pacemaker": ilies.PACEMAKER,

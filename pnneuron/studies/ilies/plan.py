@@ -16,7 +16,7 @@ from pnneuron.studies.ilies.network import PARAMETER_NAMES, changed_model, ilies
 from pnneuron.sweeps.engine import seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
-from pnneuron.topology.nucleus import check_size
+from pnneuron.topology import check_size
 
 STRUCTURE = ("np", "nr", "npp", "npr")
 VARY = "vary."

@@ -8,7 +8,7 @@ from pnneuron.engines.run import FAST_DT_MS
 from pnneuron.errors import collected_warnings, unknown
 from pnneuron.model import Junction, Network, Site, lucas
 from pnneuron.model.plausibility import check_nanosiemens
-from pnneuron.topology.nucleus import lucas_graph
+from pnneuron.topology import lucas_graph
 
 WIRINGS = {
     "lucas": {"pp": 0.07, "pr": 0.10, "rp": 0.06, "rr": 0.23},

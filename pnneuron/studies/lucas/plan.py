@@ -10,7 +10,7 @@ from pnneuron.studies.lucas.network import SETTLE_MS, WIRINGS, wired
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
-from pnneuron.topology.nucleus import check_probability
+from pnneuron.topology import check_probability
 
 AXES: dict[str, type] = dict.fromkeys(("pp", "gc", "pr", "rp", "rr"), float)
 SETTINGS = {**SOLVER_SETTINGS, "wiring": str, "gsyn": float, "targets": int, "phases": int}

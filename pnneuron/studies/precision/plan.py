@@ -17,7 +17,7 @@ from pnneuron.studies.shifman.cell import shifman_cell
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
-from pnneuron.topology.nucleus import check_size, ilies_graph, is_feasible
+from pnneuron.topology import check_size, ilies_graph, is_feasible
 
 STRUCTURE = {"np": 86, "nr": 20, "npp": 7, "npr": 7}
 REFERENCE: dict[str, Any] = {

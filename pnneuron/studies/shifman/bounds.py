@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pnneuron import fitting
 from pnneuron.errors import InputError, check_number, unknown, warn
-from pnneuron.fitting import evolution
 from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.model import shifman
@@ -46,9 +46,9 @@ def _checked(name: str, low: float, high: float) -> tuple[float, float]:
     return low, high
 
 
-def check_reach(problem: evolution.Problem, apply: evolution.Mapper, offset: float | None) -> None:
+def check_reach(problem: fitting.Problem, apply: fitting.Mapper, offset: float | None) -> None:
     """Compare the recording's trough with those of cells drawn from the bounds. A given offset only warns."""
-    troughs, trough = apply(problem.troughs, evolution.sample(problem, _PROBES, 0)), problem.target.v.min()
+    troughs, trough = apply(problem.troughs, fitting.sample(problem, _PROBES, 0)), problem.target.v.min()
     if not len(troughs):
         raise InputError(f"none of {_PROBES} cells drawn from the bounds oscillates; widen the bounds")
     low, high = np.percentile(troughs, [1, 99])

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pnneuron import fitting
 from pnneuron.errors import InputError, check_count, check_number, warn
-from pnneuron.fitting import evolution
-from pnneuron.fitting.targets import Target, two_cycles
+from pnneuron.fitting import Target, two_cycles
 from pnneuron.io.models import to_bytes
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.recordings.reader import Recording
@@ -120,9 +120,9 @@ def fit_cell(
     on_improvement : callable, optional
         Called with each new best cell and its error on the fast engine, so that an interrupt loses nothing.
     """
-    problem = evolution.Problem(_target(recording, offset or 0.0), read_bounds(bounds), shifman.cell_from_values)
-    evaluations = check_count("evaluations", evaluations, at_least=2 * evolution.POPULATION, at_most=10**8)
-    generations = evaluations // evolution.POPULATION - 1
+    problem = fitting.Problem(_target(recording, offset or 0.0), read_bounds(bounds), shifman.cell_from_values)
+    evaluations = check_count("evaluations", evaluations, at_least=2 * fitting.POPULATION, at_most=10**8)
+    generations = evaluations // fitting.POPULATION - 1
     seeds = [[check_count("seed", seed), i] for i in range(check_count("restarts", restarts, at_least=1, at_most=1000))]
     best = np.inf
 
@@ -133,11 +133,11 @@ def fit_cell(
         best = min(best, error)
         shown.advance(note=f"best {best:.3f} mV")
 
-    with evolution.batched(usable_cores() if workers is None else check_count("workers", workers, at_least=1)) as apply:
+    with fitting.batched(usable_cores() if workers is None else check_count("workers", workers, at_least=1)) as apply:
         check_reach(problem, apply, offset)
         with Progress("fitting", generations * restarts, show=progress) as shown:
-            found = [evolution.search(problem, apply, each, generations, report) for each in seeds]
-    checks = [evolution.check_on_neuron(problem.make_cell(values), problem.target) for values in found]
+            found = [fitting.search(problem, apply, each, generations, report) for each in seeds]
+    checks = [fitting.check_on_neuron(problem.make_cell(values), problem.target) for values in found]
     errors = [check.rms_mv for check in checks]
     values, check = found[np.argmin(errors)], checks[np.argmin(errors)]
     overlay = pd.DataFrame({"time_ms": problem.target.time, "recording_mv": problem.target.v, "model_mv": check.v})
@@ -147,7 +147,7 @@ def fit_cell(
     return Fit(cell, check.rms_mv, check.frequency_hz, check.settled, table, overlay, errors, start)
 
 
-def _warn_of(check: evolution.Check, recorded_hz: float) -> None:
+def _warn_of(check: fitting.Check, recorded_hz: float) -> None:
     remedy = "try more `evaluations`, `restarts` or another `seed`"
     if not check.settled:
         warn("unsettled", f"The fitted cell's rhythm is still changing after 20 s on NEURON; {remedy}.")

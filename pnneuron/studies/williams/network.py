@@ -17,7 +17,7 @@ from pnneuron.model import Cell, Junction, Network, SectionState, Site, shifman
 from pnneuron.model.parameters import with_parameters
 from pnneuron.model.plausibility import check_nanosiemens
 from pnneuron.studies.shifman.cell import shifman_cell
-from pnneuron.topology.rings import ring_graph
+from pnneuron.topology import ring_graph
 
 AREA_UM2 = math.pi * shifman.DIAMETER**2
 GC_NS, DURATION_MS = 5.0, 400.0

@@ -18,8 +18,7 @@ from pnneuron.studies.williams import network as model
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
-from pnneuron.topology import spectrum
-from pnneuron.topology.rings import KINDS, check_ring
+from pnneuron.topology import KINDS, MAX_NODES, check_ring, laplacian_spectrum
 
 AXES: dict[str, type] = {"kind": str, "k": int, "q": float}
 R_STEP_MS = 4.0
@@ -39,7 +38,7 @@ def check(spec: Spec) -> Spec:
     spec = with_solver(spec)
     settings, axes = dict(spec.settings), spec.axes
     check_count("starts", settings["starts"], at_least=1, at_most=10_000)
-    check_count("n", settings["n"], at_most=spectrum.MAX_NODES)
+    check_count("n", settings["n"], at_most=MAX_NODES)
     check_number("threshold", settings["threshold"], above=0, at_most=1)
     for kind, k, q in itertools.product(axes["kind"], axes["k"], (axes["q"][0], axes["q"][-1])):
         check_ring(kind, settings["n"], model.degree(kind, k, settings["match"]), q)
@@ -61,7 +60,7 @@ def run_job(settings: Mapping[str, Any], job: Job) -> dict[str, Any]:
         times.append(sync_time(time, r, settings["threshold"]))
         if start == 0 and len(time):
             course = np.interp(np.arange(0, time[-1] + R_STEP_MS, R_STEP_MS), time, r).round(3).tolist()
-    eigenvalues = spectrum.laplacian_spectrum(graph)[1 : max(EIGENVALUE_COUNTS) + 1]
+    eigenvalues = laplacian_spectrum(graph)[1 : max(EIGENVALUE_COUNTS) + 1]
     return {
         "cells": len(graph),
         "lambda2": round(float(abs(eigenvalues[0])), 9),

@@ -13,7 +13,7 @@ from pnneuron.io.models import to_bytes
 from pnneuron.model import Network, Result
 from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
 from pnneuron.studies.williams.figures import run_figure
-from pnneuron.topology.spectrum import laplacian_spectrum
+from pnneuron.topology import laplacian_spectrum
 
 _TRACED = 100
 _MIN_CYCLES = 10

@@ -1,25 +1,28 @@
-"""Fit a single-compartment cell to two recorded cycles, by differential evolution on the fast engine."""
+"""Fit a single-compartment cell to two cycles of a noisy recording, by differential evolution."""
 
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import sleep
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.signal
 from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
-from pnneuron.analysis.spikes import SMALLEST_MV
+from pnneuron.analysis.spikes import SMALLEST_MV, find_spikes
 from pnneuron.dynamics.settling import until_settled
 from pnneuron.engines import Solver, prepare, simulate
-from pnneuron.errors import collected_warnings
-from pnneuron.fitting.targets import Target, aligned_at_peak
+from pnneuron.errors import InputError, collected_warnings
 from pnneuron.model import Cell, Network
 
+_MIN_SAMPLES_PER_CYCLE = 8
+# Samples searched at a time. Ten minutes at once would take gigabytes, and only two cycles are needed.
+_WINDOW = 1 << 18
 POPULATION = 256
 # Fixed batches keep a fit the same on any number of workers.
 _BATCH = 64
@@ -28,6 +31,82 @@ _SETTLE_CYCLES = 10
 _STEPS_PER_CYCLE = 300
 _MAX_DT_MS = 0.01
 _UNSETTLED_WEIGHT = 2.0
+
+
+class Target(NamedTuple):
+    """Two cycles of a recording. Time is in ms from the peak that begins them."""
+
+    time: np.ndarray
+    v: np.ndarray
+    period: float
+    start: float
+
+
+def _period(v: np.ndarray) -> int:
+    """Return the samples per cycle."""
+    onsets = find_spikes(v).onsets
+    if len(onsets) < 2:
+        raise InputError("the trace has no rhythm: it does not repeat itself; choose a sweep in which the cell fires")
+    period = round(np.median(np.diff(onsets)))
+    if period < _MIN_SAMPLES_PER_CYCLE:
+        raise InputError(f"the trace has only {period} samples a cycle; a fit needs {_MIN_SAMPLES_PER_CYCLE}")
+    return period
+
+
+def find_peaks(v: np.ndarray) -> np.ndarray:
+    """Return the sample of each spike's peak, found on a copy smoothed over a twelfth of a cycle."""
+    period = _period(v)
+    width = period // 24 * 2 + 1
+    smooth = scipy.signal.savgol_filter(v, width, 2) if width > 3 else v
+    low, high = np.percentile(smooth, [1, 99.5])
+    peaks = scipy.signal.find_peaks(smooth, distance=max(1, 0.6 * period), prominence=(high - low) / 2)[0]
+    if len(peaks) < 3:
+        raise InputError(f"the trace has {len(peaks)} whole spikes; a fit needs three, which enclose two cycles")
+    return peaks
+
+
+def _first_peaks(v: np.ndarray) -> np.ndarray:
+    """Return the peaks in the first window that has a rhythm, trying quiet ones, which may hold only hum, last."""
+    if len(v) < 2 * _WINDOW:
+        return find_peaks(v)
+    windows = np.array_split(v, len(v) // _WINDOW)
+    starts, spreads = np.cumsum([0, *map(len, windows)]), np.array([window.std() for window in windows])
+    errors = []
+    for i in np.argsort(spreads < spreads.max() / 2, kind="stable"):
+        try:
+            return starts[i] + find_peaks(windows[i])
+        except InputError as error:
+            errors.append(str(error))
+    raise InputError(errors[0])
+
+
+def two_cycles(sweeps: Sequence[np.ndarray], dt: float) -> Target:
+    """Cut two cycles from the third peak (or the last two), and average them if there are several sweeps."""
+    cuts = []
+    for v in sweeps:
+        peaks = _first_peaks(v)[:5][-3:]
+        if abs(np.log(np.divide(*np.diff(peaks)))) > 0.2:
+            raise InputError("the trace has no steady rhythm: two successive cycles differ by more than 20%")
+        cuts.append((peaks[0], v[peaks[0] : peaks[2] + 1]))
+    lengths = [len(cut) for _, cut in cuts]
+    if max(lengths) > 1.05 * min(lengths) + 1:
+        raise InputError("the sweeps differ in frequency by more than 5%, so their average is no spike; pick a `sweep`")
+    v = np.mean([cut[: min(lengths)] for _, cut in cuts], axis=0)
+    return Target(np.arange(len(v)) * dt, v, (float(np.mean(lengths)) - 1) * dt / 2, cuts[0][0] * dt)
+
+
+def aligned_at_peak(time: np.ndarray, v: np.ndarray, target: Target) -> np.ndarray:
+    """Resample noise-free traces (rows) at the target's times, from their highest point that leaves room."""
+    step, rows = time[1] - time[0], np.arange(len(v))[:, None]
+    room = len(time) - int(target.time[-1] / step) - 3
+    inner = v[:, 1:room]
+    summits = np.where((inner >= v[:, : room - 1]) & (inner >= v[:, 2 : room + 1]), inner, -np.inf)
+    top = summits.argmax(axis=1)[:, None] + 1
+    before, peak, after = (v[rows, top + i] for i in (-1, 0, 1))
+    offset = np.clip((after - before) / 2 / np.maximum(2 * peak - before - after, 1e-12), -0.5, 0.5)
+    position = top + offset + target.time / step
+    whole = position.astype(int)
+    return v[rows, whole] + (position - whole) * (v[rows, whole + 1] - v[rows, whole])
 
 
 @dataclass(frozen=True)

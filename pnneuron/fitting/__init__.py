@@ -1,1 +1,0 @@
-"""From data to a model: what a fit aims at, and the search."""

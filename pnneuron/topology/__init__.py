@@ -1,1 +1,0 @@
-"""Seeded NetworkX generators, and Laplacian spectra."""
