@@ -9,7 +9,7 @@ from typing import Any
 MOVED = {
     "analysis.alignment": "analysis.chirp",
     "assays": "studies.assays",
-    "assays.report": "studies.assays.report",
+    "assays.report": "studies.assays.run",
     "dynamics.steady": "dynamics.settling",
     "engines.fast.mesh": "engines.mesh",
     "plots": "reports",
@@ -17,9 +17,11 @@ MOVED = {
     "plots.grid": "reports.grid",
     "plots.network": "reports.network",
     "results": "reports.results",
+    "studies.lucas.figures": "studies.lucas.run",
     "studies.lucas.protocol": "dynamics.settling",
     "studies.lucas.sweep_figures": "studies.lucas.sweep",
     "studies.phase.figures": "studies.phase.run",
+    "studies.williams.figures": "studies.williams.run",
     "studies.williams.sweep_figures": "studies.williams.sweep",
 }
 

@@ -11,8 +11,7 @@ import pandas as pd
 from pnneuron.analysis.firing import METRICS
 from pnneuron.errors import InputError
 from pnneuron.reports.grid import outcome_figure
-from pnneuron.reports.report import Report, Section, digits
-from pnneuron.reports.results import StudyResult
+from pnneuron.reports.results import Report, Section, StudyResult, digits
 from pnneuron.stats.glm import ALPHA, MAX_ORDER, fit_glm
 from pnneuron.sweeps.study import BOOKKEEPING, Outcome
 

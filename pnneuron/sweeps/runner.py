@@ -14,8 +14,7 @@ from pnneuron.errors import InputError, check_count, spelled, unknown, warn, war
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.tables import read_table
 from pnneuron.io.text import PathLike
-from pnneuron.reports.report import Report, Section
-from pnneuron.reports.results import StudyResult, write_result
+from pnneuron.reports.results import Report, Section, StudyResult, write_result
 from pnneuron.reports.style import check_format
 from pnneuron.sweeps.jobs import RunOptions, run_jobs
 from pnneuron.sweeps.spec import Spec

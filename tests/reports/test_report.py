@@ -8,7 +8,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.reports.activity import run_figures
-from pnneuron.reports.report import Report, Section
+from pnneuron.reports.results import Report, Section
 from pnneuron.reports.style import rendered
 
 

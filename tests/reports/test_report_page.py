@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from pnneuron.reports.grid import means
-from pnneuron.reports.report import Report, Section
+from pnneuron.reports.results import Report, Section
 from pnneuron.reports.style import panels
 
 # Clicks each label as a reader would, and notes what is then on the page.

@@ -3,7 +3,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.model import shifman
-from pnneuron.studies.shifman.bounds import read_bounds
+from pnneuron.studies.shifman.fit import read_bounds
 
 
 def test_a_table_of_bounds_replaces_those_that_it_names(tmp_path):

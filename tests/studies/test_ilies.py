@@ -25,7 +25,7 @@ TINY = "grid --np 3,4 --nr 2 --npp 1,3 --npr 1 --duration 20 --engine fast --wor
 def unrendered(monkeypatch, request):
     """Most of a tiny grid's time goes into drawing its figures."""
     if "report" not in request.node.name:
-        monkeypatch.setattr("pnneuron.studies.ilies.grid._figure_section", lambda *_: pn.reports.report.Section(""))
+        monkeypatch.setattr("pnneuron.studies.ilies.grid._figure_section", lambda *_: pn.reports.results.Section(""))
 
 
 def test_calibration(engine):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.studies.williams.tables import effect_table, graph_table, predict
+from pnneuron.studies.williams.sweep import effect_table, graph_table, predict
 
 
 @pytest.mark.parametrize("kind", ["directed-fixed-in", "undirected-variable"])

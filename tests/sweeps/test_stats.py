@@ -72,7 +72,7 @@ def test_one_silent_population_blanks_its_own_measures_and_the_networks():
 
 
 def test_a_report_names_every_version_and_flags_the_mixture(cli, monkeypatch):
-    monkeypatch.setattr("pnneuron.studies.ilies.grid._figure_section", lambda *_: pn.reports.report.Section(""))
+    monkeypatch.setattr("pnneuron.studies.ilies.grid._figure_section", lambda *_: pn.reports.results.Section(""))
     line = "grid --np 3 --nr 2 --npp 1 --npr 1 --duration 60 --engine fast --workers 1 --out a --replicates"
     summary = cli(line, 2)
     assert not any("mixed" in message for message in summary["warnings"])

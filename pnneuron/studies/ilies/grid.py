@@ -14,8 +14,7 @@ from pnneuron.io.text import PathLike
 from pnneuron.model import Network, ilies
 from pnneuron.model.parameters import Parameters
 from pnneuron.reports.grid import label_counts, label_levels, share_bars
-from pnneuron.reports.report import Report, Section
-from pnneuron.reports.results import StudyResult
+from pnneuron.reports.results import Report, Section, StudyResult
 from pnneuron.reports.style import BLUE, COLORMAP, GREY, PALETTE, panels, styled
 from pnneuron.studies.ilies import plan
 from pnneuron.studies.ilies.network import MODEL, PAIR

@@ -1,17 +1,25 @@
-"""The sweep over density and coupling: its presets, and what one job does."""
+"""The study's experiment, the same stimulus at evenly spaced phases; and its sweep over density and coupling."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pnneuron.dynamics.settling import settle
-from pnneuron.errors import check_number, unknown
-from pnneuron.studies.lucas.measure import GSYN_NS, TARGETS, check_stimulus, stimulate, summarize
-from pnneuron.studies.lucas.network import SETTLE_MS, WIRINGS, wired
+import numpy as np
+
+from pnneuron.dynamics.settling import Settled, Trial, settle
+from pnneuron.errors import check_count, check_number, unknown
+from pnneuron.progress import Progress
+from pnneuron.studies.lucas.network import CELLS, SETTLE_MS, WIRINGS, wired
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
 from pnneuron.topology import check_probability
 
+METRICS = ("fm", "am", "duration_cycles")
+RESPONSE_COLUMNS = (
+    *("recovered", "recovered_fraction", "skipped_spikes", "extra_spikes"),
+    *(f"{population}_{metric}" for population in CELLS for metric in METRICS),
+)
+GSYN_NS, TARGETS, RELAYS = 90.0, 15, 30
 AXES: dict[str, type] = dict.fromkeys(("pp", "gc", "pr", "rp", "rr"), float)
 SETTINGS = {**SOLVER_SETTINGS, "wiring": str, "gsyn": float, "targets": int, "phases": int}
 _STIMULUS = {"wiring": "lucas", "gsyn": GSYN_NS, "targets": TARGETS, "phases": 4}
@@ -24,12 +32,57 @@ PRESETS = {
 DEFAULTS = Spec(PRESETS["quick"].axes, settings=_STIMULUS)
 
 
+def check_stimulus(gsyn: float, targets: int, phases: int) -> None:
+    """Refuse a stimulus before the network is settled."""
+    check_number("gsyn", gsyn, at_least=0)
+    check_count("targets", targets, at_most=RELAYS)
+    check_count("phases", phases, at_least=1, at_most=200)
+
+
+def stimulate(
+    settled: Settled, gsyn: float, targets: int, phases: int, *, traced: Sequence[int] = (), progress: bool = False
+) -> list[Trial]:
+    """Stimulate the first relay cells at each phase, recording the `traced` trials. An unlocked network gets none."""
+    if not settled.locked:
+        return []
+    cells, trials = settled.baseline.network.members("relay")[:targets], []
+    with Progress("stimuli", phases, show=progress) as shown:
+        for i in range(phases):
+            trials.append(settled.stimulate(cells, gsyn, phase=i / phases, record=i in traced))
+            shown.advance(note=f"{i + 1} of {phases}")
+    return trials
+
+
+def summarize(settled: Settled, trials: Sequence[Trial]) -> dict[str, Any]:
+    """Describe the rhythm, and average the chirp metrics over the phases. They are None unless it was locked."""
+    summary = settled.describe() | dict.fromkeys(RESPONSE_COLUMNS)
+    responses = [trial.response for trial in trials]
+    lost = next((response.reason for response in responses if not response.locked), None)
+    if lost:
+        return summary | {"locked": False, "not_locked_because": lost}
+    if not responses:
+        return summary
+    recovered = [response.recovered for response in responses]
+    slips = sum(response.resetting()[["skipped", "extra"]].sum() for response in responses)
+    summary |= {"recovered": all(recovered), "recovered_fraction": float(np.mean(recovered))}
+    summary |= {"skipped_spikes": int(slips["skipped"]), "extra_spikes": int(slips["extra"])}  # type: ignore[index]
+    for population in CELLS:
+        measured = [response.metrics(population) for response in responses]
+        for metric in METRICS:
+            values: list[Any] = [each[metric] for each in measured]
+            summary[f"{population}_{metric}"] = None if None in values else float(np.mean(values))
+    return summary
+
+
 def check(spec: Spec) -> Spec:
     """Refuse at once what every job would fail on."""
     spec = with_solver(spec)
     for name, values in spec.axes.items():
         for value in values:
-            check_number(name, value, at_least=0) if name == "gc" else check_probability(name, value)
+            if name == "gc":
+                check_number(name, value, at_least=0)
+            else:
+                check_probability(name, value)
     check_stimulus(*(spec.settings[name] for name in ("gsyn", "targets", "phases")))
     if spec.settings["wiring"] not in WIRINGS:
         raise unknown("wiring", spec.settings["wiring"], WIRINGS)

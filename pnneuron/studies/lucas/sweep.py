@@ -10,13 +10,12 @@ from matplotlib.figure import Figure
 from pnneuron.io.text import PathLike
 from pnneuron.model import Network, lucas
 from pnneuron.reports.grid import label_counts, wilson
-from pnneuron.reports.report import Report, Section
-from pnneuron.reports.results import StudyResult
+from pnneuron.reports.results import Report, Section, StudyResult
 from pnneuron.reports.style import GREY, legend_above, panels, styled
 from pnneuron.studies.lucas import plan
-from pnneuron.studies.lucas.figures import POPULATIONS
-from pnneuron.studies.lucas.measure import METRICS, RESPONSE_COLUMNS
 from pnneuron.studies.lucas.network import CELLS, REST_MV
+from pnneuron.studies.lucas.plan import METRICS, RESPONSE_COLUMNS
+from pnneuron.studies.lucas.run import POPULATIONS
 from pnneuron.sweeps.engine import model_identity, precision_floor, prepare_engine
 from pnneuron.sweeps.outcomes import without_silent
 from pnneuron.sweeps.runner import call_study

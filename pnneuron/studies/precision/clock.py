@@ -37,10 +37,6 @@ class Clock:
             return rhythm(self.result, (self.start, None))
 
     @property
-    def locking(self) -> Rhythm:
-        return self.rhythm
-
-    @property
     def trains(self) -> tuple[np.ndarray, ...]:
         """Each cell's spikes."""
         return self.rhythm.spikes

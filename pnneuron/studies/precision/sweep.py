@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pnneuron.io.text import PathLike
-from pnneuron.reports.report import Report, Section
-from pnneuron.reports.results import StudyResult
+from pnneuron.reports.results import Report, Section, StudyResult
 from pnneuron.studies.precision import plan
 from pnneuron.studies.precision.figures import FISH_CV, series_figure
 from pnneuron.sweeps.engine import model_identity, prepare_engine

@@ -5,14 +5,16 @@ from functools import partial
 import networkx as nx
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from pnneuron.analysis.phase import SYNC_THRESHOLD, kuramoto, sync_time
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Network, Result
+from pnneuron.reports.activity import plot_raster, plot_traces
 from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
-from pnneuron.studies.williams.figures import run_figure
+from pnneuron.reports.style import GREY, VERMILION, panels, styled
 from pnneuron.topology import laplacian_spectrum
 
 _TRACED = 100
@@ -91,3 +93,25 @@ def _check_span(result: Result, time: np.ndarray, reached: float | None) -> None
             f"A cell stopped firing, and r needs the phase of every cell, so it {span} in a run of "
             f"{result.duration:g} ms. Look at the spikes, and at the coupling and the spike threshold.",
         )
+
+
+@styled
+def run_figure(result: Result, time: np.ndarray, r: np.ndarray, threshold: float, reached: float | None) -> Figure:
+    """Draw the potentials, the spikes and r(t), to a little past synchronization."""
+    figure, axes = panels(3, 1, (10, 2.3), sharex=True)
+    traces, raster, order = axes[:, 0]
+    window = (0, result.duration if reached is None else min(max(1.5 * reached, 20), result.duration))
+    plot_traces(result, window=window, ax=traces)
+    plot_raster(result, window=window, ax=raster)
+    for line in traces.lines:
+        line.set(linewidth=0.4, alpha=0.5)
+    for ax in (traces, raster):
+        ax.get_legend().remove()
+        ax.set_xlabel("")
+    order.plot(time, r)
+    order.axhline(threshold, color=GREY, ls="--", lw=0.8, label=f"threshold {threshold:g}")
+    if reached is not None:
+        order.axvline(reached, color=VERMILION, label=f"synchronized at {reached:.1f} ms")
+    order.set(xlabel="time (ms)", ylabel="Kuramoto r", ylim=(0, 1.05))
+    order.legend(loc="lower right")
+    return figure
