@@ -39,7 +39,8 @@ def add_commands(commands: Commands) -> None:
         options.command(commands, "block", "the spike under Na and K block", example, _block),
     ):
         add_cell(each)
-        options.add_solver(each, mesh=False)
+        each.add_argument("--temperature", type=float, default=27.0, metavar="C", help="default: 27")
+        options.add_solver(each)
         options.add_out(each)
     _add_fit(commands)
     _add_washout(commands)
@@ -92,14 +93,14 @@ def _bifurcation(args: Namespace) -> Summary:
     folder, solver, cell = options.folder(args), options.solver(args), chosen(args)
     from pnneuron.studies.shifman.bifurcation import run_bifurcation
 
-    return run_bifurcation(cell, args.parameter, args.range, args.steps, solver).save(folder)
+    return run_bifurcation(cell, args.parameter, args.range, args.steps, solver, args.temperature).save(folder)
 
 
 def _block(args: Namespace) -> Summary:
     folder, solver, cell = options.folder(args), options.solver(args), chosen(args)
     from pnneuron.studies.shifman.block import run_block
 
-    return run_block(cell, solver, progress=True).save(folder)
+    return run_block(cell, solver, temperature=args.temperature, progress=True).save(folder)
 
 
 def _fit(args: Namespace) -> Summary:
