@@ -10,6 +10,7 @@ MOVED = {
     "analysis.alignment": "analysis.chirp",
     "assays": "studies.assays",
     "assays.report": "studies.assays.run",
+    "dynamics.equilibria": "dynamics.bifurcation",
     "dynamics.steady": "dynamics.settling",
     "engines.fast.mesh": "engines.mesh",
     "plots": "reports",
@@ -21,6 +22,8 @@ MOVED = {
     "studies.lucas.protocol": "dynamics.settling",
     "studies.lucas.sweep_figures": "studies.lucas.sweep",
     "studies.phase.figures": "studies.phase.run",
+    "studies.phase.pairs": "studies.phase.response",
+    "studies.shifman.figures": "studies.shifman.run",
     "studies.williams.figures": "studies.williams.run",
     "studies.williams.sweep_figures": "studies.williams.sweep",
 }

@@ -142,7 +142,7 @@ def ring_graph(kind: str, n: int = 100, k: int = 4, q: float = 1.0, seed: int = 
     """
     check_ring(kind, n, k, q)
     rng, directed = np.random.default_rng(check_count("seed", seed)), kind.startswith("directed")
-    steps = [step for step in range(-(k // 2) * directed, k // 2 + 1) if step]
+    steps = [step for step in range(-(k // 2) if directed else 0, k // 2 + 1) if step]
     lattice = [(i, (i + step) % n) for i in range(n) for step in steps]
     moved = [edge for edge, draw in zip(lattice, rng.random(len(lattice)), strict=True) if draw < q]
     graph = nx.empty_graph(n, create_using=nx.DiGraph if directed else nx.Graph)

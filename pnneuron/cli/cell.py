@@ -91,14 +91,14 @@ def _add_fit(commands: Commands) -> None:
 
 def _bifurcation(args: Namespace) -> Summary:
     folder, solver, cell = options.folder(args), options.solver(args), chosen(args)
-    from pnneuron.studies.shifman.bifurcation import run_bifurcation
+    from pnneuron.studies.shifman.run import run_bifurcation
 
     return run_bifurcation(cell, args.parameter, args.range, args.steps, solver, args.temperature).save(folder)
 
 
 def _block(args: Namespace) -> Summary:
     folder, solver, cell = options.folder(args), options.solver(args), chosen(args)
-    from pnneuron.studies.shifman.block import run_block
+    from pnneuron.studies.shifman.run import run_block
 
     return run_block(cell, solver, temperature=args.temperature, progress=True).save(folder)
 

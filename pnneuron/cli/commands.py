@@ -30,7 +30,7 @@ def add_simulate(commands: Commands) -> None:
 def _simulate(args: Namespace) -> Summary:
     folder, solver, network = options.folder(args), options.solver(args), models.network(args)
     if args.model == "shifman":
-        from pnneuron.studies.shifman.simulate import run_cell
+        from pnneuron.studies.shifman.run import run_cell
 
         return run_cell(network, solver).save(folder)
     from pnneuron.studies.simulate import run_network

@@ -1,5 +1,10 @@
-"""The periodic orbit of a cell or locked network, and its adjoint, which is its phase response everywhere."""
+"""The periodic orbit of a cell or locked network, and its adjoint, which is its phase response everywhere.
 
+From the two follows how fast weak noise makes the phase diffuse.
+"""
+
+import itertools
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,15 +15,16 @@ from scipy.ndimage import gaussian_filter1d
 
 from pnneuron.analysis.cycles import crossings
 from pnneuron.analysis.locking import separate_parts
-from pnneuron.dynamics.compartments import Compartments
+from pnneuron.dynamics.compartments import Compartments, opening
 from pnneuron.dynamics.periodic import Linearized, NotSolved
 from pnneuron.dynamics.settling import Steady, named, periodic_states
 from pnneuron.engines import Solver, simulate
 from pnneuron.engines.run import FAST_DT_MS
 from pnneuron.errors import InputError, WorkError, collected_warnings, warn
-from pnneuron.model import Network, Site
+from pnneuron.model import CurrentNoise, Network, Site
 from pnneuron.model.parameters import with_parameters
 from pnneuron.model.stimuli import Clamp, Noise
+from pnneuron.model.targets import Targets
 from pnneuron.progress import Progress
 
 # Of the peak: the most that halving the steps may change a curve. The finer curve is some ten times closer.
@@ -278,3 +284,57 @@ def _say_doubts(orbit: Orbit) -> None:
                 "negative charge differently and no one curve holds for both. These curves take them as half open; "
                 "their sum over the cells is unaffected",
             )
+
+
+def accumulating_cv(orbit: Orbit, targets: Targets) -> float:
+    """Return the accumulating CV of the intervals under the noise among `targets`, whose sources are independent."""
+    variance = _channel_variance(orbit, targets.unitary) if targets.unitary else 0.0
+    for _, group in itertools.groupby(targets.noisy, lambda noisy: noisy.number):
+        cells = list(group)
+        variance += _current_variance(orbit, cells[0].noise, [orbit.system.node(c.cell, c.site) for c in cells])
+    return math.sqrt(variance * orbit.steady.spikes) / orbit.period
+
+
+def _current_variance(orbit: Orbit, noise: CurrentNoise, nodes: list[int]) -> float:
+    """Return the variance (ms²) that a cycle adds: each harmonic of the curves takes up the noise at its frequency."""
+    count = 2 * orbit.points
+    harmonics = np.fft.fft(orbit.at(orbit.adjoint[:, nodes], np.arange(count) / count), axis=0) / count
+    separate, common = (np.abs(harmonics) ** 2).sum(axis=1), np.abs(harmonics.sum(axis=1)) ** 2
+    angular = 2 * np.pi * np.fft.fftfreq(count, orbit.period / count)
+    spectrum = 2 * noise.sd**2 * noise.tau / (1 + (angular * noise.tau) ** 2)
+    return orbit.period * float(spectrum @ ((1 - noise.shared) * separate + noise.shared * common))
+
+
+def _channel_variance(orbit: Orbit, unitary: dict[int, dict[tuple[int, int], float]]) -> float:
+    """Return the variance (ms²) that a cycle adds.
+
+    A channel's open fraction strays in independent modes, one for each choice of its subunits (see `ChannelNoise`).
+    A mode of variance W that advances the rhythm at the rate b, and has u still to give, adds 2 W b u.
+    """
+    system, variance = orbit.system, 0.0
+    (v, x), rates = np.hsplit(orbit.states, [system.nodes]), system.rates(orbit.states)
+    steps = orbit.period * np.diff(orbit.time, append=orbit.time[0] + 1)
+    for group in system.channels:
+        single = np.array([unitary.get(cell, {}).get((section, k), 0.0) for cell, section, k in group.places]) * 1e-6
+        if not single.any():
+            continue
+        push = orbit.adjoint[:, group.node] * (group.reversal - v[:, group.node])
+        for mode in itertools.islice(itertools.product(*(range(power + 1) for power in group.powers)), 1, None):
+            gain = push * opening(x, group.gates, np.subtract(group.powers, mode))
+            spread = opening(x * (1 - x), group.gates, mode) * math.prod(map(math.comb, group.powers, mode))
+            rate = np.sum([k * rates[:, gate] for k, gate in zip(mode, group.gates, strict=True)], axis=0)
+            each = orbit.shares @ (spread * gain * _still_to_give(gain, rate, steps))
+            variance += 2 * orbit.period * float(each @ (single * group.g_max))
+    return variance
+
+
+def _still_to_give(gain: np.ndarray, rate: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the periodic solution of ``-du/dt = gain - rate * u``, by the trapezoid rule."""
+    half = steps[:, None] / 2
+    keep = (1 - half * np.roll(rate, -1, axis=0)) / (1 + half * rate)
+    add = half * (gain + np.roll(gain, -1, axis=0)) / (1 + half * rate)
+    u = np.zeros((len(gain) + 1, gain.shape[1]))
+    for k in reversed(range(len(gain))):
+        u[k] = keep[k] * u[k + 1] + add[k]
+    left = np.cumprod(keep[::-1], axis=0)[::-1]
+    return u[:-1] + left * u[0] / (1 - left[0])

@@ -9,7 +9,6 @@ from pnneuron.cli import build_parser, models
 from pnneuron.engines import Solver
 from pnneuron.model import ilies
 from pnneuron.studies.lucas.network import CELLS, wired
-from pnneuron.studies.lucas.run import SETTINGS_THAT_LOCK
 from pnneuron.topology import lucas_graph
 
 
@@ -33,7 +32,7 @@ def test_an_unlocked_network_is_reported_and_not_measured(cli):
 def test_the_default_network_names_settings_that_lock(cli):
     summary = cli("chirp run --engine fast --out a")
     assert not summary["locked"] and not summary["warnings"]
-    for settings in SETTINGS_THAT_LOCK:
+    for settings in ("--pp 0.15 --gc 15", "--wiring moortgat"):
         network = models.lucas(build_parser().parse_args(f"chirp run {settings} --out b".split()))
         assert settings in summary["advice"] and pn.settle(network, "fast").locked
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pnneuron.analysis.chirp import RECOVERED_PHASE
 from pnneuron.dynamics.settling import WATCH_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
-from pnneuron.errors import InputError, check_count, collected_warnings
+from pnneuron.errors import InputError, check_count, collected_warnings, spelled
 from pnneuron.model import Network, Result, Synapse
 from pnneuron.model.plausibility import check_nanosiemens
 from pnneuron.reports.activity import frequency_lines
@@ -22,7 +22,7 @@ from pnneuron.studies.lucas.network import CELLS
 from pnneuron.studies.lucas.plan import GSYN_NS, METRICS, TARGETS, check_stimulus, stimulate, summarize
 
 # Coupling and wirings at which nearly all networks of the study's cells lock; docs/chirps.md has the counts.
-SETTINGS_THAT_LOCK = ("--pp 0.15 --gc 15", "--wiring moortgat")
+SETTINGS_THAT_LOCK = ("`pp=0.15` `gc=15`", '`wiring="moortgat"`')
 _QUANTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 POPULATIONS = {"pacemaker": BLUE, "relay": VERMILION}
 _COLORS = POPULATIONS | {"stimulated relay": GREEN}
@@ -118,7 +118,7 @@ def advice(settled: Settled) -> Summary:
     """Return, for a network of this study's cells that does not lock, the settings that do."""
     if settled.locked or set(settled.baseline.network.distinct_cells[0]) != set(CELLS.values()):
         return {}
-    settings = " or with ".join(SETTINGS_THAT_LOCK)
+    settings = spelled(" or with ".join(SETTINGS_THAT_LOCK))
     return {"advice": f"Networks lock with {settings}, but not at the paper's own 7% and 10 nS."}
 
 

@@ -12,8 +12,15 @@ from pnneuron.io.models import to_bytes
 from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.stimuli import Noise
 from pnneuron.reports.results import StudyResult, listing_warnings
-from pnneuron.studies.phase.pairs import COLUMNS, Interaction, interactions_figure
-from pnneuron.studies.phase.response import PhaseResponse, curves_figure, influence_figure, phase_response
+from pnneuron.studies.phase.response import (
+    COLUMNS,
+    Interaction,
+    PhaseResponse,
+    curves_figure,
+    influence_figure,
+    interactions_figure,
+    phase_response,
+)
 
 _MAX_PAIRS = 8
 _TWIN_NS = 1.0
