@@ -18,9 +18,8 @@ from pnneuron.engines.fast import kernel
 from pnneuron.engines.fast.arrays import Model
 from pnneuron.engines.fast.kernel import junctions, membrane
 from pnneuron.studies.ilies.grid import GRID
-from pnneuron.sweeps import sample_jobs
-from pnneuron.sweeps.plan import list_jobs
-from pnneuron.sweeps.records import Record, RecordWriter
+from pnneuron.sweeps.store import RecordWriter
+from pnneuron.sweeps.study import Record, sample_jobs
 
 
 def scaling() -> None:
@@ -36,8 +35,8 @@ def scaling() -> None:
 
 
 def sweep_share() -> None:
-    plan = GRID.plan(GRID.spec(None, "paper", {"engine": "fast"}))
-    jobs, advance, inside = sample_jobs(list_jobs(plan), 300), kernel.advance, []
+    spec = GRID.spec(None, "paper", {"engine": "fast"})
+    jobs, advance, inside = sample_jobs(GRID.jobs(spec), 300), kernel.advance, []
 
     def counted(*args: object) -> object:
         seconds, result = timed(lambda: advance(*args))
@@ -45,12 +44,12 @@ def sweep_share() -> None:
         return result
 
     counted.overloads = advance.overloads
-    plan.run(jobs[0])
+    GRID.job(spec.settings, jobs[0])
     kernel.advance = counted
     with tempfile.TemporaryDirectory() as folder:
         writer, start = RecordWriter(Path(folder), "all", {"versions": {}}), time.process_time()
         for job in jobs:
-            writer.append(Record(job, "ok", "", 0.0, plan.run(job)), 1.0)
+            writer.append(Record(job, "ok", "", 0.0, GRID.job(spec.settings, job)), 1.0)
             writer.sync()
         total = time.process_time() - start
         writer.close()

@@ -1,8 +1,8 @@
-"""The fast engine against that of release 0.1.0, on this processor's widest vectors and on AVX2.
+"""The fast engine against that of each release, on this processor's widest vectors and on AVX2.
 
 Each version runs in a process of its own, and the two take turns, so that both meet the same machine.
 
-python benchmarks/release.py
+python benchmarks/release.py [0.1.0 | 0.2.0] [native | AVX2]
 """
 
 import json
@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-RELEASE, ROOT = "00d0b66", Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[1]
+RELEASES = {"0.1.0": "00d0b66", "0.2.0": "76a0ce8"}
 PATHS = {"native": {}, "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}}
 TURNS = 21
 
@@ -54,11 +55,20 @@ def compare(label: str, folders: list[Path]) -> None:
         server.communicate()
 
 
-if __name__ == "__main__" and sys.argv[1:] == ["serve"]:
-    serve()
-elif __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        for path in sys.argv[1:] or PATHS:
-            compare(path, [Path(folder), ROOT])
+def main(chosen: list[str]) -> None:
+    if unknown := set(chosen) - {*RELEASES, *PATHS}:
+        sys.exit(f"unknown: {', '.join(sorted(unknown))}; choose from {', '.join([*RELEASES, *PATHS])}")
+    for release in [name for name in chosen if name in RELEASES] or RELEASES:
+        print(f"Against release {release}", flush=True)
+        archive = subprocess.run(["git", "archive", RELEASES[release]], cwd=ROOT, capture_output=True, check=True)
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+            for path in [name for name in chosen if name in PATHS] or PATHS:
+                compare(path, [Path(folder), ROOT])
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["serve"]:
+        serve()
+    else:
+        main(sys.argv[1:])

@@ -4,8 +4,8 @@ python checks/precision_floor.py
 """
 
 import pnneuron as pn
-from pnneuron.sweeps import Spec
 from pnneuron.sweeps.engine import precision_floor
+from pnneuron.sweeps.spec import Spec
 
 SOLVERS = [
     {"engine": "neuron", "atol": 1e-3},
