@@ -172,7 +172,7 @@ def equilibria(
         warn("bifurcation", f"from {doubtful[0]:.4g} to {doubtful[-1]:.4g}, branches may be missing: {_LOOSE}")
     lines = contourpy.contour_generator(values, _POTENTIALS, currents.T, line_type="Separate").lines(0.0)
     curves = [np.asarray(line) for line in lines]
-    found: list[Hopf] = []
+    found: list[Hopf | Fold] = []
     branches, unit = [], np.array([values[1] - values[0], _STEP_MV])
     with Progress("stability", sum(len(line) for line in curves), show=show) as progress:
         for points in curves:
