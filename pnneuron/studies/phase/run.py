@@ -97,7 +97,7 @@ def _pairs(response: PhaseResponse, junction: Junction | None) -> tuple[list[Int
     first: dict[tuple, int] = {}
     pairs, left_out = [], []
     for *ends, chosen in wanted[:_MAX_PAIRS]:
-        keys = [(network.cells[i], network.populations[i], i in clamped and i + 1) for i in ends]
+        keys = [(network.cells[i], network.populations[i], i if i in clamped else None) for i in ends]
         pre, post = (isolated(first.setdefault(key, i)) for key, i in zip(keys, ends, strict=True))
         if isinstance(pre, str) or isinstance(post, str):
             names = " to ".join(network.populations[i] for i in ends)

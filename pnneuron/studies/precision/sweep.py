@@ -59,7 +59,9 @@ def findings(results: Results) -> StudyResult:
         where = ", ".join(f"{name} {best[name]}" for name in varying)
         reached = f"{(settings['output_cv'] <= FISH_CV).sum()} of {len(settings)} settings reach the fish's CV"
         floor = f"{best['output_cv']:.2e}, against {best['floor_cv']:.1e} without noise"
-        sentences.append(f"The lowest output CV is {floor}{where and f' ({where})'}. {reached}.")
+        if where:
+            floor += f" ({where})"
+        sentences.append(f"The lowest output CV is {floor}. {reached}.")
     for group in filter(None, ([name for name in group if name in varying] for group in series or [varying])):
         others = [name for name in varying if name not in group]
         rows = done[(done[others] == pd.Series(plan.REFERENCE)[others]).all(axis="columns")]
