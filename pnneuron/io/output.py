@@ -80,10 +80,10 @@ class OutputFolder:
 
     def write_csv(self, name: str, table: pd.DataFrame) -> Path:
         """Write `table` without its index; text that would be a formula gets a leading apostrophe."""
-        safe = table.rename(columns=_defuse)
+        safe = table.rename(columns=defused)
         for position, dtype in enumerate(safe.dtypes):
             if dtype.kind not in "biuf":
-                cells = [_defuse(cell) for cell in safe.iloc[:, position]]
+                cells = [defused(cell) for cell in safe.iloc[:, position]]
                 safe.isetitem(position, np.fromiter(cells, dtype=object))
         return self.write_text(name, safe.to_csv(index=False, lineterminator="\n"))
 
@@ -96,7 +96,8 @@ def to_json(data: object) -> str:
         raise WorkError(f"a result cannot be written as JSON: {error}") from error
 
 
-def _defuse(cell: object) -> object:
+def defused(cell: object) -> object:
+    """Return a cell as `OutputFolder.write_csv` writes it: text that would be a formula gets an apostrophe."""
     if not isinstance(cell, str):
         return cell
     # Before Python 3.13 the csv module leaves a lone carriage return unquoted, which would start a new row.
