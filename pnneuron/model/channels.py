@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, exprel
 
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, unknown
 from pnneuron.model import fields
 
@@ -46,7 +47,7 @@ class HHGate:
 
     def kinetics(self, v: ArrayLike, temperature: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the steady state and the time constant (ms) at `v` (mV) and `temperature` (°C)."""
-        v = np.asarray(v, dtype=float)
+        v = as_floats("v", v, "mV")
         alpha, beta = self._rates(_HH_TABLE_MV if self.tabulated else v)
         steady, tau = alpha / (alpha + beta), 1 / (alpha + beta)
         if self.tabulated:
@@ -101,7 +102,7 @@ class SigmoidGate:
 
     def kinetics(self, v: ArrayLike, temperature: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the steady state and the time constant (ms) at `v` (mV) and `temperature` (°C)."""
-        v = np.asarray(v, dtype=float)
+        v = as_floats("v", v, "mV")
         sign = 1 if self.activating else -1
         offset = v - self.theta_tau
         # Far from its centre a narrow gate overflows, to the right limit.
@@ -149,7 +150,7 @@ class TableGate:
 
     def kinetics(self, v: ArrayLike, temperature: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the steady state and the time constant (ms) at `v` (mV) and `temperature` (°C)."""
-        v, grid = np.asarray(v, dtype=float), np.linspace(self.v_min, self.v_max, len(self.tau))
+        v, grid = as_floats("v", v, "mV"), np.linspace(self.v_min, self.v_max, len(self.tau))
         return np.interp(v, grid, self.steady), np.interp(v, grid, self.tau) / warming(self, temperature)
 
 

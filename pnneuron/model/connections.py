@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, check_number, unknown
 from pnneuron.model import fields
 from pnneuron.model.cells import Site
@@ -52,7 +53,8 @@ class Junction:
 
     def conductance(self, difference: ArrayLike, g_max: ArrayLike | None = None) -> np.ndarray:
         """Return g in nS where v_pre - v_post is `difference` mV; with `g_max`, that in place of its own."""
-        difference, most = np.asarray(difference, float), np.asarray(self.g_max if g_max is None else g_max, float)
+        difference = as_floats("difference", difference, "mV")
+        most = as_floats("g_max", self.g_max if g_max is None else g_max, "nS")
         if self.kind == "sigmoid":
             least = np.minimum(self.g_min, most)
             return least + (most - least) * expit(difference / self.slope)

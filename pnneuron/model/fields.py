@@ -117,14 +117,14 @@ def distinct_names(owner: Any, field: str) -> None:
 
 def cell_words(cells: Cells) -> tuple[int | str, ...]:
     """Return a choice of cells as a tuple of numbers and names, which only a network can tell the meaning of."""
-    given: Any = cells.tolist() if isinstance(cells, np.ndarray) else cells
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+    given: Any = cells.tolist() if type(cells) is np.ndarray and cells.dtype.kind not in "mM" else cells
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         given = [given]
     words: list[int | str] = []
     for word in given:
         if isinstance(word, bool | np.bool_):
             raise InputError(f"{word} is no cell; give numbers or names, and for a mask numpy.flatnonzero(mask)")
-        if not isinstance(word, str | int | np.integer):
+        if not isinstance(word, str | int | np.integer) or isinstance(word, np.timedelta64):
             raise InputError(f"a cell is given by a whole number, its name or its population, not by {word!r}")
         words.append(str(word) if isinstance(word, str) else check_count("a cell's number", word))
     return tuple(words)
@@ -140,6 +140,6 @@ def cells(owner: Any, field: str, *, bare: bool = False) -> None:
 
 def _sequence(owner: Any, field: str) -> tuple[Any, ...]:
     value = owner.__dict__[field]
-    if isinstance(value, str) or not isinstance(value, Iterable):
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         raise InputError(f"{field} must be a sequence, not {value!r}")
     return tuple(value)

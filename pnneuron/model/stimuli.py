@@ -91,6 +91,7 @@ class Schedule:
         fields.instance(self, "parameter", str)
         fields.instance(self, "relative", bool)
         self.__dict__["waveform"] = as_waveform(self.waveform)
+        self.waveform.check_unit(self.quantity.unit, f"the schedule of {self.parameter}")
         _cells(self)
         if self.field == "g_max" and self.waveform.values.min() < 0:
             raise InputError(f"the schedule of {self.parameter} takes a conductance below 0")
@@ -184,6 +185,7 @@ def _electrode(clamp: Clamp) -> None:
     fields.cells(clamp, "cell", bare=True)
     fields.optional(clamp, "site", Site)
     clamp.__dict__["waveform"] = as_waveform(clamp.waveform)
+    clamp.waveform.check_unit(clamp.quantity.unit, f"a {type(clamp).__name__}")
 
 
 def _cells(stimulus: Schedule | Noise) -> None:

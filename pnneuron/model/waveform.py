@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
+from pnneuron.arrays import UnitError, as_floats
 from pnneuron.errors import InputError, check_count, check_number
 
 MAX_SAMPLES = 50_000_000
@@ -30,14 +33,16 @@ class Waveform:
     times : sequence of float
         ms from the start of the run, in order.
     values : sequence of float
-        In the unit of what the waveform drives.
+        In the unit of what the waveform drives. Quantities, such as Neo's, are converted to ms and to nA, mV or nS.
     """
 
     times: np.ndarray
     values: np.ndarray
+    # The unit to which the values were converted, if they came with one.
+    _unit = cast(str | None, None)
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        times, values = _samples("times", times), _samples("values", values)
+        times, (values, unit) = _samples("times", times, "ms"), _values(values)
         if len(times) != len(values):
             raise InputError(f"a waveform needs one value per time, not {len(values):,} for {len(times):,}")
         gaps = np.diff(times)
@@ -47,6 +52,7 @@ class Waveform:
         if ((gaps[1:] == 0) & (gaps[:-1] == 0)).any():
             raise InputError("a waveform takes a time at most twice, for the two sides of a jump")
         self.__dict__.update(times=times, values=values)
+        self._made(unit)
 
     @classmethod
     def step(cls, start: float, stop: float | None, amplitude: float, *, baseline: float = 0.0) -> "Waveform":
@@ -66,7 +72,8 @@ class Waveform:
         count = check_count("count", count, at_least=1, at_most=MAX_SAMPLES // 4)
         onsets = check_number("start", start) + period * np.arange(count)
         times = onsets[:, None] + [0, 0, width, width]
-        return cls(times.ravel(), np.tile([baseline, amplitude, amplitude, baseline], count))
+        pulse, unit = _values([baseline, amplitude, amplitude, baseline])
+        return cls(times.ravel(), np.tile(pulse, count))._made(unit)
 
     @classmethod
     def sine(
@@ -84,13 +91,25 @@ class Waveform:
     @classmethod
     def sampled(cls, values: ArrayLike, rate: float, *, start: float = 0.0) -> "Waveform":
         """Return `values`, taken `rate` times a second from `start` ms on."""
-        values = _samples("values", values)
-        step = 1000 / check_number("rate", rate, above=0)
-        return cls(check_number("start", start) + step * np.arange(len(values)), values)
+        values, unit = _values(values)
+        step = 1000 / check_number("rate", as_floats("rate", rate, "Hz").tolist(), at_least=1e-9)
+        start = check_number("start", as_floats("start", start, "ms").tolist())
+        return cls(start + step * np.arange(len(values)), values)._made(unit)
+
+    def _made(self, unit: str | None) -> "Waveform":
+        """Note what the samples of a new waveform do not tell."""
+        if unit:
+            self.__dict__["_unit"] = unit
+        return self
+
+    def check_unit(self, unit: str, user: str) -> None:
+        """Refuse to serve `user`, which takes `unit`, if the values came as quantities of another kind."""
+        if self._unit not in (None, unit):
+            raise UnitError(f"{user} takes a waveform in {unit}, not one in {self._unit}")
 
     def __call__(self, time: ArrayLike, *, before: bool = False) -> np.ndarray:
         """Return the values at `time`; with `before`, those just before it, which differ at a jump."""
-        time = np.asarray(time, float)
+        time = as_floats("time", time, "ms")
         following = np.searchsorted(self.times, time, side="left" if before else "right")
         left, right = np.maximum(following - 1, 0), np.minimum(following, len(self.times) - 1)
         width = self.times[right] - self.times[left]
@@ -128,7 +147,7 @@ class Waveform:
 
         With a `rate` (per ms), the mean is weighted by ``exp(-rate * (end - t))``.
         """
-        edges = np.asarray(edges, float)
+        edges = as_floats("edges", edges, "ms")
         inner = self.times[np.searchsorted(self.times, edges[0]) : np.searchsorted(self.times, edges[-1])]
         cuts = np.union1d(edges, inner)
         first, last, width = self(cuts[:-1]), self(cuts[1:], before=True), np.diff(cuts)
@@ -142,7 +161,7 @@ class Waveform:
         times = self.times + check_number("delay", delay)
         # Rounding may bring two jumps to one time, which leaves one from the first value to the last.
         inner = np.flatnonzero(times[:-2] == times[2:]) + 1
-        return Waveform(np.delete(times, inner), np.delete(self.values, inner))
+        return Waveform(np.delete(times, inner), np.delete(self.values, inner))._made(self._unit)
 
     def _combined(self, other: "Waveform", operation: Callable[..., np.ndarray], times: np.ndarray) -> "Waveform":
         before, after = (operation(self(times, before=side), other(times, before=side)) for side in (True, False))
@@ -151,11 +170,12 @@ class Waveform:
 
     def __add__(self, other: "Waveform | float") -> "Waveform":
         other = as_waveform(other)
-        return self._combined(other, np.add, np.union1d(self.times, other.times))
+        other.check_unit(self._unit or other._unit or "", "this sum")
+        return self._combined(other, np.add, np.union1d(self.times, other.times))._made(self._unit or other._unit)
 
     def __mul__(self, factor: "Waveform | float") -> "Waveform":
         if not isinstance(factor, Waveform):
-            return Waveform(self.times, self.values * check_number("a waveform's factor", factor))
+            return Waveform(self.times, self.values * check_number("a waveform's factor", factor))._made(self._unit)
         times = np.union1d(self.times, factor.times)
         rises = [(each(times[1:], before=True) - each(times[:-1])) / (each.largest or 1) for each in (self, factor)]
         # One straight line misses the parabola by a quarter of the product of the rises, and n lines by 1/n² of that.
@@ -165,6 +185,8 @@ class Waveform:
         return self._combined(factor, np.multiply, np.unique(np.interp(np.arange(ends[-1] + 1), ends, times)))
 
     __radd__, __rmul__ = __add__, __mul__
+    # Or an array or a quantity on the left would take the waveform for one of its items.
+    __array_ufunc__ = None
 
     def __neg__(self) -> "Waveform":
         return self * -1
@@ -208,17 +230,24 @@ def as_waveform(value: "Waveform | float") -> Waveform:
     return Waveform([0.0], [check_number("a constant waveform", value)])
 
 
-def _samples(name: str, given: ArrayLike) -> np.ndarray:
+def _samples(name: str, given: ArrayLike, unit: str | None) -> np.ndarray:
     """Return a read-only copy, if it is a row of finite numbers."""
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        array = np.empty(0)
-    if array.dtype.kind not in "iuf" or array.ndim != 1 or not array.size:
+    if isinstance(given, range):
+        check_count("a waveform's number of samples", len(given[: MAX_SAMPLES + 1]), at_most=MAX_SAMPLES)
+    array = as_floats(f"a waveform's {name}", given, unit)
+    if array.ndim != 1 or not array.size:
         raise InputError(f"a waveform's {name} must be a sequence of numbers, at least one")
     check_count("a waveform's number of samples", len(array), at_most=MAX_SAMPLES)
     if not np.isfinite(array).all():
         raise InputError(f"a waveform's {name} must be finite, but number {np.argmin(np.isfinite(array))} is not")
-    array = array.astype(float)
+    array = array.copy()
     array.flags.writeable = False
     return array
+
+
+def _values(given: ArrayLike) -> tuple[np.ndarray, str | None]:
+    """Return a waveform's values and, if they came with a unit, the one of ours to which they were converted."""
+    for unit in (None, "nA", "mV", "nS"):
+        with suppress(UnitError):
+            return _samples("values", given, unit), unit
+    raise UnitError("a waveform's values must be currents, potentials, conductances or plain numbers")

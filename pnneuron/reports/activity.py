@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, check_count
 from pnneuron.model import Probe, Result
 from pnneuron.model.fields import Cells, cell_words
@@ -36,7 +37,7 @@ def plot_raster(result: Result, *, window: tuple[float, float] | None = None, ax
         The times to show, ms.
     ax : Axes, optional
     """
-    ax, (start, end) = axes_or_new(ax), window or (0, result.duration)
+    ax, (start, end) = axes_or_new(ax), _window(window) or (0, result.duration)
     for population, color in colors(result.network.populations).items():
         members = result.network.members(population)
         times = np.concatenate([result.spikes[i] for i in members])
@@ -87,7 +88,7 @@ def plot_traces(
             lines[literal(label)].append((signal, item.label, None))
         else:
             lines[_AXES["mV"]].append((result.trace(item), populations[item], palette[populations[item]]))
-    (start, end), ax = window or (0, result.duration), axes_or_new(ax, (7, 1 + 2 * max(len(lines), 1)))
+    (start, end), ax = _window(window) or (0, result.duration), axes_or_new(ax, (7, 1 + 2 * max(len(lines), 1)))
     shown = (result.time >= start) & (result.time <= end)
     for panel, (label, drawn) in zip(_stacked(ax, len(lines)), lines.items() or [(_AXES["mV"], [])], strict=True):
         taken = {color for _, _, color in drawn}
@@ -98,6 +99,15 @@ def plot_traces(
         legend_above(panel)
     panel.set_xlabel("time (ms)")
     return ax
+
+
+def _window(window: tuple[float, float] | None) -> tuple[float, float] | None:
+    if window is None:
+        return None
+    times = as_floats("`window`", window, "ms")
+    if times.shape != (2,):
+        raise InputError(f"`window` takes a start and an end in ms, not {window!r}")
+    return times[0], times[1]
 
 
 def _traced(result: Result, cells: Cells | Iterable[Probe] | None) -> Iterator[int | Probe]:
@@ -148,13 +158,14 @@ def plot_frequency(
     ax : Axes, optional
     """
     if isinstance(result, Result):
-        trains, groups, window = result.spikes, result.network.populations, window or (0, result.duration)
+        trains, groups, window = result.spikes, result.network.populations, _window(window) or (0, result.duration)
         chosen = result.network.select(cells)
     else:
-        trains = tuple(np.asarray(train, dtype=float) for train in result)
+        trains = tuple(as_floats("spike times", train, "ms") for train in result)
         groups = tuple(f"cell {i}" if len(trains) <= len(PALETTE) else "cells" for i in range(len(trains)))
         if not trains or not all(train.ndim == 1 and (np.diff(train) > 0).all() for train in trains):
             raise InputError("plot_frequency takes a Result, or one list of increasing times for each cell")
+        window = _window(window)
         words = range(len(trains)) if cells is None else cell_words(cells)
         chosen = tuple(check_count("a cell", i, at_most=len(trains) - 1) for i in words)
     ax = axes_or_new(ax)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, unknown
 from pnneuron.model import Network
 from pnneuron.reports.style import GREY, axes_or_new, colors, legend_above, literal, styled
@@ -67,7 +68,7 @@ def _places(network: Network, layout: str | Mapping[int, ArrayLike] | ArrayLike)
         layout = nx.spring_layout(graph, seed=0)
     try:
         given = [layout[i] for i in range(len(network))] if isinstance(layout, Mapping) else layout
-        places = np.array(given, dtype=float)
+        places = as_floats("the layout", given, "µm")
     except (KeyError, TypeError, ValueError):
         places = np.empty(0)
     if places.shape != (len(network), 2) or not np.isfinite(places).all():

@@ -44,7 +44,7 @@ def test_cells_are_selected_by_number_name_or_population(cells, numbers):
         ([1.0], "not by 1.0"),
         (b"ab", "not by b'ab'"),
         ([[0, 1]], r"not by \[0, 1\]"),
-        (np.ma.array([0, 1], mask=[0, 1]), "not by None"),
+        (np.ma.array([0, 1], mask=[0, 1]), "not by masked"),
     ],
 )
 def test_what_is_no_cell_is_refused(cells, message):

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import quantities as pq
 from scipy.integrate import quad
 from scipy.stats import kurtosis
 
@@ -176,3 +177,38 @@ def test_waveforms_subtract_and_jumps_that_rounding_joins_become_one():
     assert (5 - (first - second) - 1)([0, 0.2, 1]).tolist() == [4, 3, 7]
     later = (first + second).shifted(-100)
     assert (later(-99.7, before=True), later(-99.7), len(later.jumps)) == (1, 3, 3)
+
+
+def test_a_waveform_converts_quantities_and_serves_only_what_takes_them():
+    recorded = pn.Waveform(np.array([0.01, 0.01, 0.03, 0.03]) * pq.s, np.array([0.0, 5, 5, 0]) * pq.pA)
+    for waveform in (
+        recorded,
+        pn.Waveform.step(10, 30, 5 * pq.pA),
+        2 * pn.Waveform.train(0, 20, 50, 2, 2.5 * pq.pA).shifted(10) + 0,
+        pn.Waveform.sampled([0, 5, 0] * pq.pA, 0.1 * pq.kHz, start=0.01 * pq.s),
+    ):
+        assert pn.CurrentClamp(0, waveform).waveform([9, 20, 31] * pq.ms) == pytest.approx([0, 0.005, 0])
+        with pytest.raises(pn.InputError, match="in mV, not one in nA"):
+            pn.VoltageClamp(0, waveform)
+    gate = pn.HHGate("m")
+    assert gate.kinetics(-0.04 * pq.V, 6.3)[0] == pytest.approx(gate.kinetics(-40, 6.3)[0])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: pn.Waveform([0, 1] * pq.mV, [0, 1]),
+        lambda: pn.Waveform([0, 1], [0, 1] * pq.s),
+        lambda: pn.Waveform([0, 1], np.ma.array([0, 1], mask=[0, 1])),
+        lambda: pn.Waveform.sine(0, 1 * pq.s, 10, 1),
+        lambda: pn.Waveform([0], [1] * pq.pA) + pn.Waveform([0], [1] * pq.mV),
+        lambda: pn.Channel("leak", 0.001, -0.065 * pq.V),
+        lambda: pn.SectionState([-0.065] * pq.V),
+        lambda: PAIR.replace(threshold=-0.01 * pq.V),
+        lambda: PAIR.select([1] * pq.s),
+        lambda: pn.with_parameters(PAIR, {"k.reversal": -0.06 * pq.V}),
+    ],
+)
+def test_no_unit_and_no_mask_is_dropped(call):
+    with pytest.raises(pn.InputError):
+        call()
