@@ -71,7 +71,8 @@ def _with_file_model(argv: list[str]) -> list[str]:
 
 def _add_changes(parser: ArgumentParser, example: str = "") -> None:
     """Add ``--seed``, ``--vary`` and, given its `example`, ``--set``."""
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="draws the graph and --vary; default: 0")
+    about = "draws the graph, --vary and any noise; default: 0, but a saved network keeps its own noise"
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help=about)
     if example:
         options.add_set(parser, example)
     about = (
@@ -81,7 +82,7 @@ def _add_changes(parser: ArgumentParser, example: str = "") -> None:
 
 
 def _changed(args: Namespace, network: "Network", values: dict[str, float]) -> "Network":
-    """Set `values`, which are those of ``--set`` that the network was not built with, and then draw ``--vary``."""
+    """Set `values`, which are those of ``--set`` that the network was not built with, and draw with ``--seed``."""
     from pnneuron.model.parameters import with_parameters
     from pnneuron.model.plausibility import warms
     from pnneuron.model.variation import vary
@@ -89,7 +90,9 @@ def _changed(args: Namespace, network: "Network", values: dict[str, float]) -> "
     network, spreads = with_parameters(network, values), options.settings(args, "vary")
     if "temperature" in values and not warms(network):
         warn("temperature", "no gate of this model depends on temperature, so it changes nothing; give a q10 as well")
-    return vary(network, spreads, args.seed) if spreads else network
+    if args.seed not in (None, network.seed):
+        network = network.replace(seed=args.seed)
+    return vary(network, spreads, args.seed or 0) if spreads else network
 
 
 def _fitted_cell(args: Namespace) -> tuple["Cell", dict[str, float]]:
@@ -234,6 +237,7 @@ def _add_file(parser: ArgumentParser) -> None:
     about = "compile and run the NMODL files that are saved in it, which can do whatever a program can"
     parser.add_argument("--trust", action="store_true", help=about)
     _add_changes(parser, "k.reversal=-63")
+    parser.set_defaults(seed=None)
 
 
 def _file(args: Namespace) -> "Network":

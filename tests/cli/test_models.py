@@ -6,6 +6,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.cli import build_parser, models
+from pnneuron.studies.lucas.network import wired
 
 MODELS = ["ilies --np 4 --nr 2 --npp 2 --npr 1", "shifman", "lucas --pp 0.15", "williams --n 8", "saved.json"]
 
@@ -88,3 +89,12 @@ def test_a_users_nmodl_is_listed_in_its_units_and_is_trusted_only_on_request(cli
     assert [mechanism.trusted for mechanism in loaded] == [False, True]
     with pytest.raises(pn.InputError, match="shunt"):
         pn.bifurcation(cell, "bias")
+
+
+def test_the_seed_of_a_model_also_draws_its_noise(cli):
+    builders = (pn.ilies_network(4, 2, 2, 1, seed=3, calibration_engine="fast"), wired(seed=3))
+    assert [built.seed for built in builders] == [3, 3]
+    pn.save(pn.Network([pn.ilies.RELAY], stimuli=[pn.CurrentNoise(0.01)], seed=7, duration=20), "noisy.json")
+    for out, flag, seed in (("a", "", 7), ("b", "--seed 0", 0), ("c", "--seed 4", 4)):
+        cli(f"simulate noisy.json --engine fast --out {out} {flag}")
+        assert pn.load(f"{out}/network.json").seed == seed

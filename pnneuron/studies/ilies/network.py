@@ -73,6 +73,7 @@ def ilies_network(
     k_pp, k_pr : int
         The mean number of junctions from a pacemaker to pacemakers, and to relays.
     seed : int
+        Draws the graph, and any noise that is added to the network.
     graph : networkx.DiGraph, optional
         Wire this graph instead. Each node's ``population`` is ``pacemaker`` or ``relay``.
     parameters : mapping of str to float, optional
@@ -95,7 +96,7 @@ def ilies_network(
     options = {"v_init": found.v_init, "threshold": found.threshold, "temperature": model["temperature"]}
     cells = {name: model[name] for name in ("pacemaker", "relay")}
     network = Network.from_graph(
-        graph, cells, model["junction"], duration=found.duration if duration is None else duration, **options
+        graph, cells, model["junction"], duration=found.duration if duration is None else duration, seed=seed, **options
     )
     if found.relay_threshold != found.threshold:
         levels = [found.relay_threshold if x == "relay" else found.threshold for x in network.populations]

@@ -29,7 +29,7 @@ def wired(wiring: str = "lucas", gc: float = 10.0, seed: int = 0, **probabilitie
     }
     graph = lucas_graph(**(WIRINGS[wiring] | probabilities), seed=seed)  # type: ignore[arg-type]
     return Network.from_graph(
-        graph, CELLS, junctions, temperature=lucas.TEMPERATURE, v_init=REST_MV, duration=SETTLE_MS
+        graph, CELLS, junctions, temperature=lucas.TEMPERATURE, v_init=REST_MV, duration=SETTLE_MS, seed=seed
     )
 
 
@@ -56,6 +56,7 @@ def lucas_network(
     gc : float
         The conductance of each, nS.
     seed : int
+        Draws the graph, and any noise that is added to the network.
     wiring : {"lucas", "moortgat"}
         Gives the probabilities left out: 7, 10, 6 and 23%, or 7, 35, 0 and 0%.
     """
