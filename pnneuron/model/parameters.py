@@ -297,12 +297,28 @@ def _one_meaning(name: str, claims: list[Claim]) -> list[Claim]:
             "names", f"{name} may mean {' or '.join(meanings.values())}; it is taken for the {chosen}, so write it out"
         )
         return [claim for claim in claims if claim.group.holder == chosen]
+    if holders == {"cells"} and _may_mean_a_population(name, claims):
+        warn("names", f"{name} starts with a population's name, but is taken for every part of that name; write it out")
     if holders == {"junctions"} and name.endswith("g_min"):
         return [claim for claim in claims if claim.group.part.kind == "sigmoid"] or claims
     if holders == {"stimuli"} and len({claim.addresses[0].quantity.unit for claim in claims}) > 1:
         example = claims[0].group.narrow[0] + claims[0].addresses[0].name
         raise InputError(f"{name} covers stimuli of different units; give the position of one, as in {example!r}")
     return claims
+
+
+def _may_mean_a_population(name: str, claims: list[Claim]) -> bool:
+    """Tell whether a name that was read without a population would cover something else if read with one."""
+    if all(claim.narrow for claim in claims):
+        return False
+    groups = [claim.group for claim in claims if name.startswith(claim.group.narrow)]
+    if groups and len(groups) < len(claims):
+        return True
+    return any(
+        len(_claims(claim.group, [rest], [name.rpartition(".")[2]]).get(rest, claim).addresses) > len(claim.addresses)
+        for claim in claims
+        if (rest := name.removeprefix(claim.group.narrow[0])) != name
+    )
 
 
 def _unknown(model: Any, name: str, among: Sequence[int] | None) -> InputError:

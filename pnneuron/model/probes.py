@@ -1,5 +1,7 @@
 """What is read from a run besides its spikes."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from pnneuron.errors import InputError, unknown
 from pnneuron.model import fields
-from pnneuron.model.cells import Site
+from pnneuron.model.cells import Section, Site
 from pnneuron.model.network import Network
 
 # Currents that enter a cell at a point, and what `Probe.index` counts for each.
@@ -26,6 +28,7 @@ class Probe:
         ``v``, the potential in mV. For a channel such as ``na``: a gate, ``na.m``, and ``na.i``, its outward
         current in mA/cm². ``junction.i``, ``clamp.i``, ``synapse.i`` or ``noise.i``: the current into the cell, nA.
         For a `Mechanism` named ``space``, any of its `Mechanism.variables`, such as ``space.ko``.
+        Where a name could mean two things, as for a gate named ``i``, write ``gate.na.i`` or ``current.na.i``.
     site : Site, optional
         By default where spikes are read, or for a current in nA the whole cell.
     index : int, optional
@@ -52,14 +55,18 @@ class Probe:
         """The signal's unit; empty for a gate. For the variable of a `Mechanism`, see `unit_in`."""
         if self.variable in POINT_CURRENTS:
             return "nA"
+        if self.variable.startswith("gate.") and self.variable.count(".") == 2:
+            return ""
         return "mV" if self.variable == "v" else "mA/cm²" if self.variable.endswith(".i") else ""
 
     def unit_in(self, network: Network) -> str:
         """Return the signal's unit in a network, whose mechanisms state the units of their own variables."""
         found, cell = reading(network, self), network.cells[network.select_one(self.cell)]
         name, _, variable = self.variable.partition(".")
-        own = [m for m in cell.sections[cell.index(found.site)].mechanisms if found.kind == "own" and m.name == name]
-        return own[0].unit(variable) if own else self.unit
+        for mechanism in cell.sections[cell.index(found.site)].mechanisms:
+            if found.kind == "own" and mechanism.name == name:
+                return mechanism.unit(variable)
+        return "mA/cm²" if found.kind == "current" else self.unit
 
     @property
     def label(self) -> str:
@@ -92,22 +99,38 @@ def reading(network: Network, probe: Probe) -> Reading:
     cell = network.cells[probe.cell]
     site = probe.site or cell.spike_site
     section = cell.sections[cell.index(site)]
-    if probe.variable in POINT_CURRENTS:
-        return Reading(probe, probe.variable, site, sources=_sources(network, probe))
-    known = {"v": Reading(probe, "v", site)}
-    for i, channel in enumerate(section.channels):
-        known |= {f"{channel.name}.{g.name}": Reading(probe, "gate", site, i, j) for j, g in enumerate(channel.gates)}
-        known[f"{channel.name}.i"] = Reading(probe, "current", site, i)
-    known |= {f"{m.name}.{x}": Reading(probe, "own", site) for m in section.mechanisms for x in m.variables}
-    if probe.variable not in known:
+    known: dict[str, list[Reading]] = defaultdict(list, v=[Reading(probe, "v", site)])
+    for name, found in _of_channels(probe, site, section):
+        known[name].append(found)
+        known[f"{found.kind}.{name}"].append(found)
+    known |= {f"{m.name}.{x}": [Reading(probe, "own", site)] for m in section.mechanisms for x in m.variables}
+    meanings = known.get(probe.variable, []) if probe.index is None else []
+    if probe.variable in POINT_CURRENTS and (not meanings or _point_currents(network, probe)):
+        meanings = [*meanings, Reading(probe, probe.variable, site, sources=_sources(network, probe))]
+    if not meanings:
         raise unknown(
             f"variable in the {section.name} of cell {probe.cell}:", probe.variable, [*known, *POINT_CURRENTS]
         )
-    return known[probe.variable]
+    if len(meanings) > 1:
+        ways = [
+            f"an `index` for one of the network's {POINT_CURRENTS[x.kind]}"
+            if x.sources
+            else f"{x.kind}.{probe.variable}"
+            for x in meanings
+        ]
+        raise InputError(f"{probe.variable} has several meanings in cell {probe.cell}; give {' or '.join(ways)}")
+    return meanings[0]
 
 
-def _sources(network: Network, probe: Probe) -> tuple[int, ...]:
-    """Each candidate is its position among its kind, the number that `Probe.index` goes by, and its site."""
+def _of_channels(probe: Probe, site: Site, section: Section) -> Iterator[tuple[str, Reading]]:
+    for i, channel in enumerate(section.channels):
+        for j, gate in enumerate(channel.gates):
+            yield f"{channel.name}.{gate.name}", Reading(probe, "gate", site, i, j)
+        yield f"{channel.name}.i", Reading(probe, "current", site, i)
+
+
+def _point_currents(network: Network, probe: Probe) -> list[tuple[int, int, Site]]:
+    """Return those of the cell: the position among its kind, the number that `Probe.index` goes by, and the site."""
     cell, targets = probe.cell, network.targets
     if probe.variable == "junction.i":
         edges, ends = (x.tolist() for x in np.nonzero(network.edge_array == cell))
@@ -120,6 +143,11 @@ def _sources(network: Network, probe: Probe) -> tuple[int, ...]:
         found = [(i, e.number, e.site) for i, e in enumerate(targets.electrodes) if e.clamp.cell == cell]
     else:
         found = [(i, noisy.number, noisy.site) for i, noisy in enumerate(targets.noisy) if noisy.cell == cell]
+    return found
+
+
+def _sources(network: Network, probe: Probe) -> tuple[int, ...]:
+    found = _point_currents(network, probe)
     chosen = tuple(i for i, index, site in found if probe.index in (None, index) and probe.site in (None, site))
     if not chosen:
         there = ", ".join(f"{index} at {site.section}({site.position:g})" for _, index, site in found[:6])

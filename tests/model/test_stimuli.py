@@ -212,3 +212,34 @@ def test_a_waveform_converts_quantities_and_serves_only_what_takes_them():
 def test_no_unit_and_no_mask_is_dropped(call):
     with pytest.raises(pn.InputError):
         call()
+
+
+def holding(channel, gate, **options):
+    gates = [pn.TableGate(gate, 1, -100, 0, [0, 1], [4, 4])]
+    cell = pn.Cell("c", [pn.Section("soma", 30, 30, [pn.Channel(channel, 0.001, -80, gates)], lumped=True)])
+    return pn.Network([cell] * 2, stimuli=[pn.VoltageClamp(0, -20)], duration=2, **options)
+
+
+@pytest.mark.parametrize("engine", ["fast", "neuron"])
+def test_a_gate_named_i_is_told_from_its_channels_current(engine):
+    probes = [pn.Probe(0, "gate.a.i"), pn.Probe(0, "current.a.i")]
+    opened = 0.8 - 0.45 * np.exp(-0.5)
+    signals = pn.simulate(holding("a", "i"), engine, probes=probes).signals
+    assert signals[:, -1] == pytest.approx([opened, 0.06 * opened], rel=0.005)
+    assert [probe.unit for probe in probes] == ["", "mA/cm²"]
+    with pytest.raises(pn.InputError, match=r"gate\.a\.i or current\.a\.i"):
+        reading(holding("a", "i"), pn.Probe(0, "a.i"))
+
+
+def test_a_channel_with_one_of_our_names_is_told_from_ours():
+    network = holding("clamp", "w")
+    with pytest.raises(pn.InputError, match=r"current\.clamp\.i or an `index`"):
+        reading(network, pn.Probe(0, "clamp.i"))
+    assert [p.unit_in(network) for p in (pn.Probe(0, "clamp.i", index=0), pn.Probe(1, "clamp.i"))] == ["nA", "mA/cm²"]
+    alone = holding("junction", "w")
+    assert parameters(pn.with_parameters(alone, {"junction.g_max": 2}))["c.soma.junction.g_max"] == 2
+    joined = alone.replace(edges=[(0, 1)], junctions=[pn.Junction("ohmic", 1)])
+    with pytest.warns(pn.ModelWarning, match="c.soma.junction.g_max or junction.c.c.g_max"):
+        assert pn.with_parameters(joined, {"junction.g_max": 2}).cells == joined.cells
+    with pytest.warns(pn.ModelWarning, match="population's name"):
+        pn.with_parameters(PAIR.replace(populations=["axon", "relay"]), {"axon.k.reversal": -70})
