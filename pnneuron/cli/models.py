@@ -90,9 +90,9 @@ def _changed(args: Namespace, network: "Network", values: dict[str, float]) -> "
     network, spreads = with_parameters(network, values), options.settings(args, "vary")
     if "temperature" in values and not warms(network):
         warn("temperature", "no gate of this model depends on temperature, so it changes nothing; give a q10 as well")
-    if args.seed not in (None, network.seed):
+    if args.seed != network.seed:
         network = network.replace(seed=args.seed)
-    return vary(network, spreads, args.seed or 0) if spreads else network
+    return vary(network, spreads, args.seed) if spreads else network
 
 
 def _fitted_cell(args: Namespace) -> tuple["Cell", dict[str, float]]:
@@ -244,7 +244,11 @@ def _file(args: Namespace) -> "Network":
     from pnneuron.io.models import load
     from pnneuron.model import Network
 
-    return _changed(args, load(args.file, Network, trust=args.trust), options.settings(args))
+    saved = load(args.file, Network, trust=args.trust)
+    if args.seed is not None:
+        return _changed(args, saved, options.settings(args))
+    args.seed = 0
+    return _changed(args, saved, options.settings(args)).replace(seed=saved.seed)
 
 
 class _Model(NamedTuple):
