@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +10,36 @@ import numpy as np
 
 from pnneuron.errors import InputError, ModelWarning
 from pnneuron.extras import require
-from pnneuron.io.arrays import read_npz
 from pnneuron.io.output import OutputFolder
-from pnneuron.io.text import MAX_BYTES, PathLike, expanded, read_bytes, read_text
+from pnneuron.io.text import MAX_BYTES, PathLike, check_size, expanded, parsing, read_bytes, read_text
+from pnneuron.limits import MAX_ARRAY_BYTES
 from pnneuron.model import Cell, Network, Probe, Result, serial
 
 _RESULT_ARRAYS = ("meta", "spike_counts", "spike_times", "time", "traces")
+# A run records at most 4 GB, and as many sample times.
+_MAX_RESULT_BYTES = 12_000_000_000
+_MAX_META_BYTES = 2_000_000_000
 _NEO_UNITS = {unit: unit for unit in ("mV", "nA", "ms", "mM")} | dict.fromkeys(("mA/cm²", "mA/cm2"), "mA/cm**2")
 
 
 def to_bytes(item: Network | Cell | Result) -> bytes:
     """Return the contents of the file that `save` writes."""
+    encoder = serial.Encoder()
     if isinstance(item, Network):
-        return json.dumps(serial.network_to_data(item)).encode()
+        return json.dumps(encoder.network(item)).encode()
     if isinstance(item, Cell):
-        return json.dumps(serial.header("cell") | {"cell": serial.encode(item)}, indent=1).encode()
+        document = serial.header("cell") | {"cell": encoder.encode(item), "shared": encoder.shared}
+        return json.dumps(document, indent=1).encode()
     if not isinstance(item, Result):
         raise InputError(f"save takes a Network, a Cell or a Result, then a path; not a {type(item).__name__}")
     meta = serial.header("result") | {
-        "network": serial.network_to_data(item.network),
+        "network": encoder.network(item.network),
         "duration": item.duration,
         "settings": dict(item.settings),
         "recorded": item.recorded,
-        "final_state": serial.encode(item.final_state),
+        "final_state": encoder.encode(item.final_state),
         "warnings": [{"kind": warning.kind, "message": str(warning)} for warning in item.warnings],
-        "probes": serial.encode(item.probes),
+        "probes": encoder.encode(item.probes),
     }
     buffer = io.BytesIO()
     np.savez(
@@ -54,8 +60,11 @@ def save(item: Network | Cell | Result, path: PathLike, *, overwrite: bool = Fal
     An existing file is refused unless `overwrite` is set.
     """
     data, path = to_bytes(item), Path(expanded(path))
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path} would pass the {MAX_BYTES:,} bytes that load reads; record fewer samples")
+    if len(data) > MAX_BYTES and not isinstance(item, Result):
+        raise InputError(
+            f"{path} would pass the {MAX_BYTES / 1e6:,.0f} MB that load reads; shorten its sampled waveforms, or save "
+            "it without what makes it large, such as `vary`, and apply that after loading"
+        )
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name or pass overwrite=True")
     return OutputFolder(path.parent, overwrite=True).write_bytes(path.name, data)
@@ -71,23 +80,38 @@ def load(path: PathLike, kind: type | None = None, *, trust: bool = False) -> An
         raise InputError(f"trust must be True or False, not {trust!r}")
     path = expanded(path)
     archive = read_bytes(path, first=2) == b"PK"
-    contents = read_npz(path) if archive else read_text(path)
+    contents = _read_arrays(path) if archive else read_text(path)
     try:
         item = _result(contents, trust) if isinstance(contents, dict) else _model(json.loads(contents), trust)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
-    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+    except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from None
     if kind is not None and not isinstance(item, kind):
         raise InputError(f"{path} holds a {type(item).__name__}, where a {kind.__name__} is needed")
     return item
 
 
+def _read_arrays(path: str) -> dict[str, np.ndarray]:
+    """Read a result's arrays. Only a file as large as they are, as `save` writes it, may pass the usual limit."""
+    with parsing(path, "NumPy arrays of numbers"):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+        size = sum(member.file_size for member in members)
+        check_size(path, size, _MAX_RESULT_BYTES if size <= Path(path).stat().st_size else MAX_ARRAY_BYTES)
+        check_size(path, sum(x.file_size for x in members if x.filename.startswith("meta")), _MAX_META_BYTES)
+        with np.load(path, allow_pickle=False) as arrays:
+            if not set(arrays.files) >= set(_RESULT_ARRAYS):
+                raise InputError(f"{path}: this is not a pnneuron result file")
+            return {name: np.asarray(arrays[name]) for name in (*_RESULT_ARRAYS, "signals") if name in arrays.files}
+
+
 def _model(document: Any, trust: bool) -> Network | Cell:
     if isinstance(document, dict) and document.get("format") == "pnneuron-cell":
-        cell = serial.decode(serial.body(document, "cell")["cell"], trust)
+        data = serial.body(document, "cell")
+        cell = serial.decode(data["cell"], trust, serial.decode_shared(data.get("shared", [])))
         if not isinstance(cell, Cell):
             raise InputError("its 'cell' is not a Cell")
         return cell
@@ -95,8 +119,6 @@ def _model(document: Any, trust: bool) -> Network | Cell:
 
 
 def _result(arrays: dict[str, np.ndarray], trust: bool) -> Result:
-    if not arrays.keys() >= set(_RESULT_ARRAYS):
-        raise InputError("this is not a pnneuron result file")
     raw, counts, times, time, traces = (arrays[name] for name in _RESULT_ARRAYS)
     meta = serial.body(json.loads(raw.tobytes()), "result")
     network, recorded = serial.network_from_data(meta["network"], trust), tuple(meta["recorded"])

@@ -80,7 +80,7 @@ class Result:
         if not self.final_state:
             raise InputError("this result holds no final state; pass keep_state=True to simulate")
         synapses = tuple(replace(s, onset=s.onset - self.duration) for s in self.network.synapses)
-        stimuli = tuple(after(stimulus, self.duration) for stimulus in self.network.stimuli)
+        stimuli = after(self.network.stimuli, self.duration)
         noisy = any(isinstance(stimulus, Noise) for stimulus in stimuli)
         carried = {"synapses": synapses, "stimuli": stimuli, "elapsed": self.network.elapsed + self.duration * noisy}
         return self.network.replace(**{"initial_state": self.final_state, **carried, **changes})

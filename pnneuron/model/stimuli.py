@@ -1,7 +1,8 @@
 """What is done to a network during a run: clamps, schedules and noise."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from pnneuron.errors import InputError, check_number
@@ -176,9 +177,11 @@ Noise = CurrentNoise | ChannelNoise
 Stimulus = CurrentClamp | VoltageClamp | Schedule | CurrentNoise | ChannelNoise
 
 
-def after(stimulus: Stimulus, elapsed: float) -> Stimulus:
-    """Return the stimulus as a run that starts `elapsed` ms later sees it. Noise follows `Network.elapsed`."""
-    return stimulus if isinstance(stimulus, Noise) else replace(stimulus, waveform=stimulus.waveform.shifted(-elapsed))
+def after(stimuli: Iterable[Stimulus], elapsed: float) -> tuple[Stimulus, ...]:
+    """Return the stimuli as a run that starts `elapsed` ms later sees them. Noise follows `Network.elapsed`."""
+    # Stimuli that share a long waveform go on sharing it.
+    earlier = cache(lambda waveform: waveform.shifted(-elapsed))
+    return tuple(x if isinstance(x, Noise) else replace(x, waveform=earlier(x.waveform)) for x in stimuli)
 
 
 def _electrode(clamp: Clamp) -> None:

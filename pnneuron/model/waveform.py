@@ -12,13 +12,19 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 
 from pnneuron.arrays import UnitError, as_floats
-from pnneuron.errors import InputError, check_count, check_number
+from pnneuron.errors import InputError, check_count, check_number, unknown
 
 MAX_SAMPLES = 50_000_000
 # Straight lines between this many samples lose 1.3e-5 of a sine's amplitude.
 _SAMPLES_PER_CYCLE = 512
 # The product of two ramps is a parabola, which straight lines follow to this share of its size.
 _PRODUCT_TOLERANCE = 1e-6
+# A waveform of up to this many samples is a step of a recipe by itself.
+FEW_SAMPLES = 64
+_MAX_STEPS = 200
+
+# The calls that make a waveform, each a word and its arguments. docs/file-formats.md lists them.
+Recipe = tuple[tuple[Any, ...], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +46,7 @@ class Waveform:
     values: np.ndarray
     # The unit to which the values were converted, if they came with one.
     _unit = cast(str | None, None)
+    _recipe = cast(Recipe, ())
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         times, (values, unit) = _samples("times", times, "ms"), _values(values)
@@ -70,23 +77,27 @@ class Waveform:
         """Return `count` pulses of `amplitude`, each `width` ms long, one every `period` ms from `start`."""
         period = check_number("a train's period", period, above=check_number("width", width, above=0))
         count = check_count("count", count, at_least=1, at_most=MAX_SAMPLES // 4)
-        onsets = check_number("start", start) + period * np.arange(count)
+        start, width = check_number("start", start), float(width)
+        check_number("the end of a train", start + period * count)
+        onsets = start + period * np.arange(count)
         times = onsets[:, None] + [0, 0, width, width]
         pulse, unit = _values([baseline, amplitude, amplitude, baseline])
-        return cls(times.ravel(), np.tile(pulse, count))._made(unit)
+        return cls(times.ravel(), np.tile(pulse, count))._made(
+            unit, (("train", start, width, period, count, *pulse[1::2].tolist()),)
+        )
 
     @classmethod
     def sine(
         cls, start: float, stop: float, frequency: float, amplitude: float, *, baseline: float = 0.0, phase: float = 0.0
     ) -> "Waveform":
         """Return a sine of `frequency` Hz around `baseline` from `start` to `stop` ms. `phase` is in cycles."""
-        stop = check_number("stop", stop, above=check_number("start", start))
-        cycles = check_number("frequency", frequency, above=0) * (stop - start) / 1000
-        count = math.ceil(max(cycles, 1) * _SAMPLES_PER_CYCLE) + 1
-        check_count("a waveform's number of samples", count, at_most=MAX_SAMPLES - 2)
-        swing = np.sin(2 * np.pi * (np.linspace(0, cycles, count) + check_number("phase", phase))).round(12)
-        values = check_number("baseline", baseline) + check_number("amplitude", amplitude) * np.r_[0, swing, 0]
-        return cls(np.r_[start, np.linspace(start, stop, count), stop], values)
+        start, frequency = check_number("start", start), check_number("frequency", frequency, above=0)
+        stop, amplitude = check_number("stop", stop, above=start), check_number("amplitude", amplitude)
+        baseline, phase = check_number("baseline", baseline), check_number("phase", phase, at_least=-1e9, at_most=1e9)
+        cycles, count = frequency * (stop - start) / 1000, _sine_samples(start, stop, frequency)
+        swing = np.sin(2 * np.pi * (np.linspace(0, cycles, count) + phase)).round(12)
+        made = cls(np.r_[start, np.linspace(start, stop, count), stop], baseline + amplitude * np.r_[0, swing, 0])
+        return made._made(None, (("sine", start, stop, frequency, amplitude, baseline, phase),))
 
     @classmethod
     def sampled(cls, values: ArrayLike, rate: float, *, start: float = 0.0) -> "Waveform":
@@ -96,11 +107,20 @@ class Waveform:
         start = check_number("start", as_floats("start", start, "ms").tolist())
         return cls(start + step * np.arange(len(values)), values)._made(unit)
 
-    def _made(self, unit: str | None) -> "Waveform":
+    def _made(self, unit: str | None, recipe: Recipe = ()) -> "Waveform":
         """Note what the samples of a new waveform do not tell."""
         if unit:
             self.__dict__["_unit"] = unit
+        if len(self.times) > FEW_SAMPLES and 0 < _steps(recipe) <= _MAX_STEPS:
+            self.__dict__["_recipe"] = recipe
         return self
+
+    def _then(self, *step: Any) -> Recipe:
+        """Return the recipe with one more step. Any number of shifts in a row are one."""
+        recipe = _recipe_of(self)
+        if recipe and recipe[-1][0] == step[0] == "shifted":
+            return (*recipe[:-1], (*recipe[-1], *step[1:]))
+        return (*recipe, step) if recipe else ()
 
     def check_unit(self, unit: str, user: str) -> None:
         """Refuse to serve `user`, which takes `unit`, if the values came as quantities of another kind."""
@@ -115,6 +135,11 @@ class Waveform:
         width = self.times[right] - self.times[left]
         share = np.divide(time - self.times[left], width, out=np.zeros(time.shape), where=width > 0)
         return self.values[left] + share * (self.values[right] - self.values[left])
+
+    @property
+    def recipe(self) -> Recipe:
+        """The calls that make a long waveform again, sample for sample; empty if they are not known."""
+        return self._recipe
 
     @cached_property
     def jumps(self) -> np.ndarray:
@@ -140,7 +165,8 @@ class Waveform:
             return Waveform(self.times, [amplitude])
         if self.amplitude == first:
             raise InputError("a flat waveform has no shape to give an amplitude to; build it with another amplitude")
-        return Waveform(self.times, first + (self.values - first) / (self.amplitude - first) * (amplitude - first))
+        values = first + (self.values - first) / (self.amplitude - first) * (amplitude - first)
+        return Waveform(self.times, values)._made(self._unit, self._then("amplitude", amplitude))
 
     def mean(self, edges: ArrayLike, rate: float = 0.0) -> np.ndarray:
         """Return the exact mean between each two of the increasing times `edges`.
@@ -158,10 +184,16 @@ class Waveform:
 
     def shifted(self, delay: float) -> "Waveform":
         """Return the waveform `delay` ms later."""
-        times = self.times + check_number("delay", delay)
+        return self._shifted(check_number("delay", delay))
+
+    def _shifted(self, *delays: float) -> "Waveform":
+        times = self.times.copy()
+        for delay in delays:
+            times += delay
         # Rounding may bring two jumps to one time, which leaves one from the first value to the last.
         inner = np.flatnonzero(times[:-2] == times[2:]) + 1
-        return Waveform(np.delete(times, inner), np.delete(self.values, inner))._made(self._unit)
+        moved = Waveform(np.delete(times, inner), np.delete(self.values, inner))
+        return moved._made(self._unit, self._then("shifted", *delays))
 
     def _combined(self, other: "Waveform", operation: Callable[..., np.ndarray], times: np.ndarray) -> "Waveform":
         before, after = (operation(self(times, before=side), other(times, before=side)) for side in (True, False))
@@ -171,11 +203,13 @@ class Waveform:
     def __add__(self, other: "Waveform | float") -> "Waveform":
         other = as_waveform(other)
         other.check_unit(self._unit or other._unit or "", "this sum")
-        return self._combined(other, np.add, np.union1d(self.times, other.times))._made(self._unit or other._unit)
+        total, added = self._combined(other, np.add, np.union1d(self.times, other.times)), _recipe_of(other)
+        return total._made(self._unit or other._unit, self._then("plus", added) if added else ())
 
     def __mul__(self, factor: "Waveform | float") -> "Waveform":
         if not isinstance(factor, Waveform):
-            return Waveform(self.times, self.values * check_number("a waveform's factor", factor))._made(self._unit)
+            factor = check_number("a waveform's factor", factor)
+            return Waveform(self.times, self.values * factor)._made(self._unit, self._then("times", factor))
         times = np.union1d(self.times, factor.times)
         rises = [(each(times[1:], before=True) - each(times[:-1])) / (each.largest or 1) for each in (self, factor)]
         # One straight line misses the parabola by a quarter of the product of the rises, and n lines by 1/n² of that.
@@ -185,8 +219,6 @@ class Waveform:
         return self._combined(factor, np.multiply, np.unique(np.interp(np.arange(ends[-1] + 1), ends, times)))
 
     __radd__, __rmul__ = __add__, __mul__
-    # Or an array or a quantity on the left would take the waveform for one of its items.
-    __array_ufunc__ = None
 
     def __neg__(self) -> "Waveform":
         return self * -1
@@ -206,13 +238,73 @@ class Waveform:
         stride = len(self.times) // 16 + 1
         return hash((*self.times[::stride].tolist(), *self.values[::stride].tolist()))
 
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray, np.ndarray]]:
-        return Waveform, (self.times, self.values)
+    def __reduce__(self) -> tuple[Any, ...]:
+        noted = {name: self.__dict__[name] for name in ("_unit", "_recipe") if name in self.__dict__}
+        return Waveform, (self.times, self.values), noted or None
 
     def __repr__(self) -> str:
         if len(self.times) <= 8:
             return f"Waveform({self.times.tolist()}, {self.values.tolist()})"
         return f"<Waveform: {len(self.times):,} samples from {self.times[0]:g} to {self.times[-1]:g} ms>"
+
+
+def _sine_samples(start: float, stop: float, frequency: float) -> int:
+    cycles, most = frequency * (stop - start) / 1000, (MAX_SAMPLES - 3) // _SAMPLES_PER_CYCLE
+    if not cycles <= most:
+        raise InputError(f"a sine has at most {most:,} cycles, not {cycles:.3g}; end it with the run")
+    return math.ceil(max(cycles, 1) * _SAMPLES_PER_CYCLE) + 1
+
+
+def _recipe_of(waveform: Waveform) -> Recipe:
+    if len(waveform.times) > FEW_SAMPLES:
+        return waveform._recipe
+    return (("samples", tuple(waveform.times.tolist()), tuple(waveform.values.tolist())),)
+
+
+def _steps(recipe: Recipe) -> int:
+    return sum(1 + _steps(step[1]) if step[0] == "plus" else 1 for step in recipe)
+
+
+def recipe_size(recipe: Recipe) -> tuple[int, int]:
+    """Return the most samples that a recipe's waveform may have, and the most that are made on the way to it."""
+    (kind, *given), *later = recipe
+    if kind == "sine":
+        size = _sine_samples(*(check_number("a sine's argument", x) for x in given[:3])) + 2
+    elif kind in ("train", "samples"):
+        size = 4 * check_count("count", given[3]) if kind == "train" else len(given[0])
+    else:
+        raise unknown("start of a waveform's recipe", kind, ("sine", "train", "samples"))
+    work = size
+    for kind, *given in later:
+        if kind == "plus":
+            more, effort = recipe_size(*given)
+            size, work = size + more, work + effort
+        # Each further shift is one pass over the times, where making a waveform takes some thirty.
+        work += size + size * len(given) // 30
+    return size, work
+
+
+def from_recipe(recipe: Recipe) -> Waveform:
+    """Make the waveform of a recipe, whose `recipe_size` is known to be tolerable."""
+    (kind, *given), *later = recipe
+    if kind == "sine":
+        waveform = Waveform.sine(*given[:4], **dict(zip(("baseline", "phase"), given[4:], strict=True)))
+    elif kind == "train":
+        waveform = Waveform.train(*given[:5], **dict(zip(("baseline",), given[5:], strict=True)))
+    else:
+        waveform = Waveform(*given)
+    for kind, *given in later:
+        if kind == "plus":
+            waveform += from_recipe(*given)
+        elif kind == "shifted":
+            waveform = waveform._shifted(*(check_number("delay", x) for x in given))
+        elif kind == "times":
+            waveform *= check_number("a waveform's factor", *given)
+        elif kind == "amplitude":
+            waveform = waveform.with_amplitude(check_number("amplitude", *given))
+        else:
+            raise unknown("step of a waveform's recipe", kind, ("plus", "shifted", "times", "amplitude"))
+    return waveform
 
 
 def centroid(growth: ArrayLike) -> np.ndarray:

@@ -1,10 +1,13 @@
 import json
+import pickle
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import pnneuron as pn
+from pnneuron.io import models
 from pnneuron.model import ilies
 
 SAMPLES = Path(__file__).with_name("data")
@@ -75,6 +78,78 @@ def test_the_samples_of_version_2_open():
     assert result.final_state[0][0].peak is not None and result.continuation().elapsed == 5.5
 
 
+def driven():
+    """One of everything that version 3 adds."""
+    table = pn.TableGate("w", 1, -80, 0, np.linspace(0, 1, 65), [2] * 65)
+    cell = pn.Cell("slow", [pn.Section(name, 20, 20, [pn.Channel("slow", 0.001, -80, [table])]) for name in "ab"])
+    sine, train = pn.Waveform.sine(0, 9, 780, 0.1, phase=0.2), pn.Waveform.train(0, 0.1, 0.3, 20, 0.2, baseline=-0.1)
+    stimuli = [
+        pn.CurrentClamp("slow", (2 * sine - train + 0.1).shifted(-0.1).shifted(-0.2).with_amplitude(0.3)),
+        pn.CurrentClamp(["left", 2], pn.Waveform.sampled(np.arange(70) / 1000, 20_000)),
+        pn.CurrentNoise(0.01, cells="relay"),
+    ]
+    options = {"names": ["left", "middle", "right"], "synapses": [pn.Synapse("relay", 1, 5)], "duration": 3}
+    return pn.Network([cell, cell, ilies.RELAY], stimuli=stimuli, **options)
+
+
+def test_the_samples_of_version_3_open():
+    stored, result = pn.load(SAMPLES / "network-v3.json"), pn.load(SAMPLES / "result-v3.npz")
+    assert stored == result.network == driven() and pn.load(SAMPLES / "cell-v3.json") == driven().cells[0]
+    again = pn.simulate(stored, "fast", probes=[pn.Probe("left", "clamp.i")], record_step=0.5)
+    assert result.probes == again.probes and result.signals == pytest.approx(again.signals)
+
+
+def test_long_waveforms_on_many_cells_save_as_the_calls_that_make_them(tmp_path):
+    sine, train = pn.Waveform.sine(0, 100, 780, 0.1), pn.Waveform.train(1, 0.2, 0.7, 5000, 0.1)
+    stimuli = [pn.CurrentClamp(i, waveform) for i in range(4) for waveform in (sine, sine.shifted(i / 7) + train)]
+    start = pn.Network([ilies.PACEMAKER] * 4, stimuli=stimuli, duration=0.7)
+    for _ in range(3):
+        state = [[pn.SectionState([-60])] * 2] * 4
+        start = pn.Result(start, (), 0.7, {}, (), np.empty(0), np.empty(0), state).continuation()
+        path = pn.save(pickle.loads(pickle.dumps(start)), tmp_path / "network.json", overwrite=True)
+        assert pn.load(path) == start and path.stat().st_size < 10_000
+    assert start.stimuli[0].waveform is start.stimuli[2].waveform
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [["sine", 0, 90_000, 1000, 1, 0, 0]],
+        [["sine", 0, 1e300, 1e300, 1, 0, 0]],
+        [["train", 0, 1, 2, 10**12, 1, 0]],
+        [["sine", 0, 10_000, 1000, 1, 0, 0], *[["times", 2]] * 1000],
+        [["sine", 0, 10_000, 1000, 1, 0, 0], ["shifted", *[1] * 10_000]],
+        [["samples", [0], [0]], *[["plus", [["sine", 0, 90_000, 1000, 1, 0, 0]]]] * 3],
+        [["samples", [0], [0]], ["eval", "1"]],
+        [["train", 0]],
+        [],
+    ],
+)
+def test_a_bad_recipe_is_refused_before_the_memory_is_spent(tmp_path, steps):
+    data = json.loads((SAMPLES / "network-v3.json").read_text())
+    data["shared"] += [{"type": "Recipe", "steps": steps}] * 3
+    (tmp_path / "bad.json").write_text(json.dumps(data))
+    tracemalloc.start()
+    try:
+        with pytest.raises(pn.InputError, match=r"bad\.json"):
+            pn.load(tmp_path / "bad.json")
+        assert tracemalloc.get_traced_memory()[1] < 20_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_result_passes_the_limits_of_other_files_unless_it_is_compressed(tmp_path, monkeypatch):
+    monkeypatch.setattr(models, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(models, "MAX_ARRAY_BYTES", 10_000)
+    result = pn.simulate(pn.Network([ilies.PACEMAKER], duration=20), "fast", record=True)
+    path = pn.save(result, tmp_path / "result.npz")
+    assert np.array_equal(pn.load(path).traces, result.traces)
+    with np.load(path) as arrays:
+        np.savez_compressed(tmp_path / "packed.npz", **arrays)
+    with pytest.raises(pn.InputError, match="past the limit"):
+        pn.load(tmp_path / "packed.npz")
+
+
 def test_nothing_is_overwritten(tmp_path):
     path = pn.save(ilies.RELAY, tmp_path / "cell.json")
     with pytest.raises(pn.InputError, match="exists"):
@@ -85,7 +160,7 @@ def test_nothing_is_overwritten(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda data: data.update(version=3), "upgrade pnneuron"),
+        (lambda data: data.update(version=4), "upgrade pnneuron"),
         (lambda data: data.update(duratoin=2), "did you mean 'duration'"),
         (lambda data: data.update(duration="long"), "must be a number"),
         (lambda data: data.pop("cells"), "lacks its 'cells'"),
