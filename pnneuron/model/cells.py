@@ -66,8 +66,8 @@ class Section:
     """
 
     name: str
-    length: float = fields.quantity("µm", "log", above=0)
-    diameter: float = fields.quantity("µm", "log", above=0)
+    length: float = fields.quantity("µm", "log", above=0, at_least=1e-9, at_most=1e9)
+    diameter: float = fields.quantity("µm", "log", above=0, at_least=1e-9, at_most=1e9)
     channels: tuple[Channel, ...] = ()
     resistivity: float = fields.quantity("Ω·cm", "log", 100.0, above=0)
     capacitance: float = fields.quantity("µF/cm²", "log", 1.0, above=0)

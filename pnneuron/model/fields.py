@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pnneuron.errors import InputError, check_count, check_number
+from pnneuron.limits import MAX_JUNCTIONS
 
 # What `Network.select` takes: numbers, cells' names and populations' names.
 Cells = int | np.integer | str | Iterable[int | np.integer | str]
@@ -36,7 +37,7 @@ class Quantity(NamedTuple):
     @property
     def bounds(self) -> tuple[float, float]:
         """The lower and the upper bound, which may be infinite."""
-        low = self.at_least if self.above is None else self.above
+        low = self.above if self.at_least is None else self.at_least
         return -math.inf if low is None else low, math.inf if self.at_most is None else self.at_most
 
 
@@ -121,7 +122,7 @@ def cell_words(cells: Cells) -> tuple[int | str, ...]:
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         given = [given]
     words: list[int | str] = []
-    for word in given:
+    for word in _bounded("cells", given):
         if isinstance(word, bool | np.bool_):
             raise InputError(f"{word} is no cell; give numbers or names, and for a mask numpy.flatnonzero(mask)")
         if not isinstance(word, str | int | np.integer) or isinstance(word, np.timedelta64):
@@ -142,4 +143,11 @@ def _sequence(owner: Any, field: str) -> tuple[Any, ...]:
     value = owner.__dict__[field]
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         raise InputError(f"{field} must be a sequence, not {value!r}")
-    return tuple(value)
+    return _bounded(field, value)
+
+
+def _bounded(name: str, values: Iterable[Any]) -> tuple[Any, ...]:
+    # A range takes no memory until it is listed.
+    if isinstance(values, range) and values[MAX_JUNCTIONS:]:
+        raise InputError(f"{name} cannot be a range of over {MAX_JUNCTIONS:,} numbers")
+    return tuple(values)

@@ -84,7 +84,7 @@ class Network:
     spike_time: str = "crossing"
     stimuli: tuple[Stimulus, ...] = ()
     seed: int = 0
-    elapsed: float = fields.quantity("ms", "level", 0.0, at_least=0)
+    elapsed: float = fields.quantity("ms", "level", 0.0, at_least=0, at_most=1e12)
     names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     def __post_init__(self) -> None:

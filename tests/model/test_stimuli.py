@@ -243,3 +243,22 @@ def test_a_channel_with_one_of_our_names_is_told_from_ours():
         assert pn.with_parameters(joined, {"junction.g_max": 2}).cells == joined.cells
     with pytest.warns(pn.ModelWarning, match="population's name"):
         pn.with_parameters(PAIR.replace(populations=["axon", "relay"]), {"axon.k.reversal": -70})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: pn.Waveform.sine(0, 1e300, 1e300, 1),
+        lambda: pn.Waveform.sine(-1e308, 1e308, 1, 1),
+        lambda: pn.Waveform.train(0, 1, 1e308, 5, 1),
+        lambda: pn.Waveform.sampled([1, 2], 1e-320),
+        lambda: pn.Waveform(range(10**12), range(10**12)),
+        lambda: pn.Section("soma", 1e300, 1),
+        lambda: pn.Section("soma", 1, 1e-300),
+        lambda: pn.CurrentNoise(1, cells=range(10**30)),
+        lambda: PAIR.replace(elapsed=1e300),
+    ],
+)
+def test_what_is_endless_is_refused(call):
+    with pytest.raises(pn.InputError):
+        call()
