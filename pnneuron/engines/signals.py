@@ -15,7 +15,7 @@ class Tap(NamedTuple):
     """A quantity that an engine records.
 
     `kind` is ``v``; ``gate``, that `number` of a `channel` (both counted within the site's section); ``open``, the
-    open fraction of a `channel` that has channel noise; ``own``, the `variable` of a user's mechanism, such
+    open fraction of a `channel` that has channel noise; ``mechanism``, the `variable` of a user's mechanism, such
     as ``space.ko``; or ``clamp``, the current in nA into the cell from the
     voltage clamp that is that `number` of ``Network.targets.electrodes``.
     """
@@ -56,8 +56,8 @@ class Signals:
         cell = what.probe.cell
         if what.kind in ("v", "gate"):
             return read(Tap(what.kind, cell, what.site, what.channel, what.gate))
-        if what.kind == "own":
-            return read(Tap("own", cell, what.site, variable=what.probe.variable))
+        if what.kind == "mechanism":
+            return read(Tap("mechanism", cell, what.site, variable=what.probe.variable))
         if what.kind == "current":
             return self._channel(what, time, read)
         current = {
@@ -87,7 +87,7 @@ class Signals:
             for field in ("g_max", "reversal")
         )
         if any(channel.name in mechanism.declared.ions for mechanism in cell.sections[section].mechanisms):
-            reversal = read(Tap("own", number, site, variable=f"e{channel.name}"))
+            reversal = read(Tap("mechanism", number, site, variable=f"e{channel.name}"))
         if (section, what.channel) in self._network.targets.unitary.get(number, ()):
             factors = [read(Tap("open", number, site, what.channel))]
         else:

@@ -64,7 +64,7 @@ class Probe:
         found, cell = reading(network, self), network.cells[network.select_one(self.cell)]
         name, _, variable = self.variable.partition(".")
         for mechanism in cell.sections[cell.index(found.site)].mechanisms:
-            if found.kind == "own" and mechanism.name == name:
+            if found.kind == "mechanism" and mechanism.name == name:
                 return mechanism.unit(variable)
         return "mA/cm²" if found.kind == "current" else self.unit
 
@@ -77,7 +77,7 @@ class Probe:
 
 
 class Reading(NamedTuple):
-    """What a probe reads, by position: `kind` is ``v``, ``gate``, ``current``, ``own`` or a key of `POINT_CURRENTS`.
+    """What a probe reads, by position: `kind` is ``v``, ``gate``, ``current``, ``mechanism`` or a key of `POINT_CURRENTS`.
 
     `sources` are summed. They count in `Network.edges`, or the `synapses`, `electrodes` or `noisy` of
     `Network.targets`. The `probe` has its cell by number.
@@ -103,7 +103,7 @@ def reading(network: Network, probe: Probe) -> Reading:
     for name, found in _of_channels(probe, site, section):
         known[name].append(found)
         known[f"{found.kind}.{name}"].append(found)
-    known |= {f"{m.name}.{x}": [Reading(probe, "own", site)] for m in section.mechanisms for x in m.variables}
+    known |= {f"{m.name}.{x}": [Reading(probe, "mechanism", site)] for m in section.mechanisms for x in m.variables}
     meanings = known.get(probe.variable, []) if probe.index is None else []
     if probe.variable in POINT_CURRENTS and (not meanings or _point_currents(network, probe)):
         meanings = [*meanings, Reading(probe, probe.variable, site, sources=_sources(network, probe))]
