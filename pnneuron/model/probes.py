@@ -77,7 +77,7 @@ class Probe:
 
 
 class Reading(NamedTuple):
-    """What a probe reads, by position: `kind` is ``v``, ``gate``, ``current``, ``mechanism`` or a key of `POINT_CURRENTS`.
+    """What a probe reads. `kind` is ``v``, ``gate``, ``current``, ``mechanism`` or a key of `POINT_CURRENTS`.
 
     `sources` are summed. They count in `Network.edges`, or the `synapses`, `electrodes` or `noisy` of
     `Network.targets`. The `probe` has its cell by number.

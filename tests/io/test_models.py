@@ -111,6 +111,16 @@ def test_long_waveforms_on_many_cells_save_as_the_calls_that_make_them(tmp_path)
     assert start.stimuli[0].waveform is start.stimuli[2].waveform
 
 
+def test_a_table_or_a_source_that_many_sections_hold_is_written_once(tmp_path):
+    source = "NEURON { SUFFIX empty }\n" + ": a comment\n" * 1000
+    table = pn.Channel("slow", 0.001, -80, [pn.TableGate("w", 1, -80, 0, [0.5] * 2000, [2] * 2000)])
+    parts = {"channels": [table], "mechanisms": [pn.Mechanism("empty.mod", source=source)]}
+    cell = pn.Cell("tree", [pn.Section(f"dend{i}", 5, 1, **parts) for i in range(50)])
+    path = pn.save(pn.Network([cell]), tmp_path / "network.json")
+    loaded = pn.load(path).cells[0]
+    assert loaded == cell and path.stat().st_size < 70_000 and not loaded.sections[9].mechanisms[0].trusted
+
+
 @pytest.mark.parametrize(
     "steps",
     [
