@@ -11,7 +11,7 @@ _WINDOW_S, _WINDOWS = 2.0, 24
 # White noise peaks at about 16 times its median.
 _OVER_NOISE, _NOISE_BINS = 50.0, 81
 # A twentieth of the amplitude: a weaker neighbour is not flagged, and a weaker fundamental not looked for.
-_FAINT = 0.05**2
+FAINT = 0.05**2
 _MAINS_HZ = (50.0, 60.0)
 # Above this, a line on a harmonic of the mains is likelier a fish.
 _HUM_HZ = 310.0
@@ -37,7 +37,6 @@ class Timing(NamedTuple):
 
     phase: np.ndarray
     edge: np.ndarray
-    amplitude: np.ndarray
 
 
 def find_rhythms(v: np.ndarray, rate: float, near: float | None = None) -> Rhythms | None:
@@ -57,29 +56,29 @@ def find_rhythms(v: np.ndarray, rate: float, near: float | None = None) -> Rhyth
 
 def _window_rhythms(v: np.ndarray, rate: float, near: float | None) -> Rhythms | None:
     step = rate / len(v)
-    frequencies, power = _lines(v, rate)
+    frequencies, power = spectral_lines(v, rate)
     hum, hum_power = np.zeros(len(power), bool), 0.0
     for mains in _MAINS_HZ:
         if level := power[np.abs(frequencies - mains) < max(step, 0.5)].max(initial=0):
             loudest = level * np.where(frequencies < _HUM_HZ, 4, 0.25)
-            hum |= _harmonics(frequencies, mains, step / 2, 0.002) & (power < loudest)
+            hum |= on_harmonics(frequencies, mains, step / 2, 0.002) & (power < loudest)
             hum_power = max(hum_power, level)
     likely = ~(hum & (frequencies < _HUM_HZ)) if near is None else np.abs(frequencies / near - 1) < 0.02
     if not likely.any():
         return None
     top = int(np.argmax(power * likely))
     strongest = frequencies[top] if near else _fundamental(top, frequencies, power * likely, step)
-    left = ~hum & (power >= _FAINT * power[top]) & ~_harmonics(frequencies, strongest, 2 * step, 0.001)
+    left = ~hum & (power >= FAINT * power[top]) & ~on_harmonics(frequencies, strongest, 2 * step, 0.001)
     if not _beats(v, rate, strongest):
-        left &= ~_harmonics(frequencies, strongest, 2 * step, 0.05)
+        left &= ~on_harmonics(frequencies, strongest, 2 * step, 0.05)
     others = []
     while left.any():
         others.append(_fundamental(int(np.argmax(power * left)), frequencies, power * left, step))
-        left &= ~_harmonics(frequencies, others[-1], 2 * step, 0.001)
+        left &= ~on_harmonics(frequencies, others[-1], 2 * step, 0.001)
     return Rhythms(float(strongest), sorted(others), bool(power[top] < hum_power))
 
 
-def _lines(v: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+def spectral_lines(v: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the frequency and power of each line that stands out from the noise around it."""
     power = np.abs(np.fft.rfft((v - v.mean()) * signal.windows.hann(len(v), sym=False))) ** 2 + 1e-300
     noise = np.maximum(ndimage.median_filter(power, _NOISE_BINS), 1e-14 * power.max())
@@ -89,7 +88,7 @@ def _lines(v: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
     return frequencies[frequencies >= LOWEST_HZ], power[peaks][frequencies >= LOWEST_HZ]
 
 
-def _harmonics(frequencies: np.ndarray, base: float, slack: float, share: float) -> np.ndarray:
+def on_harmonics(frequencies: np.ndarray, base: float, slack: float, share: float) -> np.ndarray:
     """Mark the frequencies within `slack` Hz, plus a `share` of themselves, of a multiple of `base`."""
     return np.abs(frequencies - np.maximum(np.rint(frequencies / base), 1) * base) <= slack + share * frequencies
 
@@ -98,7 +97,7 @@ def _fundamental(top: int, frequencies: np.ndarray, power: np.ndarray, step: flo
     """Return the lowest line of which the line `top` is one of the first harmonics."""
     for order in (4, 3, 2):
         wanted = frequencies[top] / order
-        if (power[np.abs(frequencies - wanted) <= step / 2 + 0.0005 * wanted] >= _FAINT * power[top]).any():
+        if (power[np.abs(frequencies - wanted) <= step / 2 + 0.0005 * wanted] >= FAINT * power[top]).any():
             return float(wanted)
     return float(frequencies[top])
 
@@ -107,7 +106,7 @@ def _beats(v: np.ndarray, rate: float, frequency: float) -> bool:
     """Tell whether the amplitude beats. Close lines without a beat are one clock whose frequency moves."""
     envelope = np.abs(_filtered(v, _narrow(rate, frequency), 0, len(v)))[round(_FILTER_CYCLES * rate / frequency / 2) :]
     envelope = envelope[: -round(_FILTER_CYCLES * rate / frequency / 2)]
-    return bool(len(envelope) and envelope.std() > np.sqrt(_FAINT) / 2 * envelope.mean())
+    return bool(len(envelope) and envelope.std() > np.sqrt(FAINT) / 2 * envelope.mean())
 
 
 def _band(rate: float, frequency: float, low: float, high: float) -> np.ndarray:
@@ -147,11 +146,11 @@ def time_cycles(v: np.ndarray, rate: float, frequency: float) -> Timing:
         amplitudes.append(np.abs(wave[rising])[forward])
     at, amplitude = np.concatenate(samples), np.concatenate(amplitudes)
     if len(at) < _FILTER_CYCLES:
-        return Timing(*np.empty((3, 0)))
+        return Timing(*np.empty((2, 0)))
     strong = ndimage.minimum_filter1d(amplitude, _FILTER_CYCLES + 1) > _DROPOUT * np.quantile(amplitude, 0.9)
     at, amplitude = at[strong], amplitude[strong]
     edges = _edges(v, rate, frequency, at, amplitude) if len(at) else at
-    return Timing(at * 1000 / rate, edges * 1000 / rate, amplitude)
+    return Timing(at * 1000 / rate, edges * 1000 / rate)
 
 
 def _edges(v: np.ndarray, rate: float, frequency: float, at: np.ndarray, amplitude: np.ndarray) -> np.ndarray:

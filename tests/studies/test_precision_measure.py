@@ -7,6 +7,7 @@ from scipy.io import savemat
 
 import pnneuron as pn
 from pnneuron.analysis import discharge as module
+from pnneuron.errors import collected_warnings
 
 RATE, C = 20000, 3e-4
 
@@ -102,6 +103,90 @@ def test_sweeps_are_pooled(tmp_path):
     found = measure(pd.DataFrame(sweeps))
     assert found["sweeps"] == 6 and found["accumulating_cv"] == pytest.approx(C, rel=0.2)
     assert measure(pd.DataFrame(sweeps), sweep=5)["frequency_hz"] == pytest.approx(425, abs=0.05)
+
+
+SHAPES = {
+    "one phase": lambda x: np.exp(-(x**2) / 2),
+    "two phases": lambda x: -1.65 * x * np.exp(-(x**2) / 2),
+    "four phases": lambda x: np.sin(2.5 * x + 0.5) * np.exp(-(x**2) / 4),
+}
+
+
+def pulse_times(hz=32.3, cv=0.01, seed=0, seconds=6):
+    """In seconds."""
+    rng = np.random.default_rng(seed)
+    times = np.cumsum(rng.gamma(cv**-2, cv**2 / hz, round(2 * hz * seconds))) + rng.uniform(0, 1 / hz)
+    return times[times < seconds - 0.02]
+
+
+def pulses(times, shape="two phases", ms=0.3, seconds=6, noise=0.005, hum=0.0):
+    time = np.arange(seconds * RATE) / RATE
+    nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, time)]
+    v = SHAPES[shape]((time - nearest) * 1000 / ms) + hum * np.sin(120 * np.pi * time)
+    return v + noise * np.random.default_rng(1).normal(size=len(time))
+
+
+def quietly(v, **options):
+    with collected_warnings():
+        return measure(v, **options)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    ("hz", "cv", "case"),
+    [
+        (32.3, 0.002, {}),
+        (9.0, 0.02, {"ms": 0.8}),
+        (60.0, 0.01, {"hum": 0.5, "noise": 0.03}),
+        (110.0, 0.005, {"ms": 0.15}),
+        (21.0, 0.1, {}),
+    ],
+)
+def test_a_pulse_fish_is_one_fish_at_its_pulse_rate(shape, hz, cv, case):
+    times = pulse_times(hz, cv)
+    found = quietly(pulses(times, shape, **case))
+    assert found["frequency_hz"] == pytest.approx(1 / np.diff(times).mean(), rel=2e-3) and not found["several_fish"]
+    assert found["cv"] == pytest.approx(pn.period_cv(times), rel=0.15)
+
+
+def test_a_pulse_fish_may_turn_speed_up_and_cross_the_seams_of_blocks(monkeypatch):
+    monkeypatch.setattr("pnneuron.analysis.pulses._BLOCK", 25_000)
+    times = pulse_times(40, 0.003) ** 0.9 * 6**0.1
+    found = quietly(pulses(times) * np.cos(np.linspace(0, 2.5, 6 * RATE)) + pulses(times + 99))
+    assert found["frequency_hz"] == pytest.approx(1 / np.diff(times).mean(), rel=0.02) and not found["several_fish"]
+
+
+def test_an_irregular_pulse_fish_has_its_mean_rate():
+    times = pulse_times(15, 0.7)
+    times = times[np.diff(times, prepend=0) > 0.012]
+    found = quietly(pulses(times, ms=0.1))
+    assert found["frequency_hz"] == pytest.approx(1 / np.diff(times).mean(), rel=0.02) and not found["several_fish"]
+
+
+@pytest.mark.parametrize(
+    ("hz", "size"), [(41.0, 0.5), (27.0, 0.1), (33.5, 0.6), (45.0, 0.95), (70.0, 0.3), (11.0, 0.5)]
+)
+def test_a_second_pulse_fish_is_flagged(hz, size):
+    v = pulses(pulse_times()) + size * pulses(pulse_times(hz, seed=5), noise=0)
+    with pytest.warns(pn.ModelWarning) as caught:
+        found = measure(v)
+    assert "several fish" in str(caught[0].message) and found["several_fish"] and found["upper_bound"]
+    assert [found["frequency_hz"], *found["other_frequencies_hz"]] == pytest.approx([32.3, hz], rel=0.02)
+    assert quietly(v, frequency=hz)["frequency_hz"] == pytest.approx(hz, rel=0.02)
+
+
+def test_other_company_of_a_pulse_fish_is_flagged():
+    wave = np.sin(2 * np.pi * 777 * np.arange(6 * RATE) / RATE)
+    for size in (0.08, 0.15):
+        found = quietly(pulses(pulse_times()) + size * wave)
+        assert sorted([found["frequency_hz"], *found["other_frequencies_hz"]]) == pytest.approx([32.3, 777], rel=0.01)
+    found = quietly(pulses(pulse_times(15, 0.4)) + 0.5 * pulses(pulse_times(12, 0.4, seed=3)))
+    assert found["several_fish"] and found["frequency_hz"] is None
+
+
+def test_clicks_on_a_wave_are_no_pulse_fish():
+    found = quietly(discharge() + 12 * pulses(pulse_times(10, 0.8), ms=0.05, seconds=5, noise=0))
+    assert found["frequency_hz"] == pytest.approx(800, rel=1e-3) and not found["several_fish"]
 
 
 TIMES = cycle_times(n=300)

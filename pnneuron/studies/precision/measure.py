@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.analysis.discharge import LOWEST_HZ, Rhythms, Timing, find_rhythms, time_cycles
 from pnneuron.analysis.precision import MIN_CYCLES, Precision, checked_times, pooled_precision
+from pnneuron.analysis.pulses import Pulses, find_pulses
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
 from pnneuron.io.events import read_events
 from pnneuron.io.recordings import NoSignalError, Options, Recording, each_sweep, list_contents, read_recording
@@ -42,7 +43,8 @@ def measure_precision(
     Parameters
     ----------
     source : path, array or Recording
-        A WAV file or anything else that `read_recording` reads, on any scale. Several sweeps are pooled.
+        A WAV file or anything else that `read_recording` reads, on any scale, of a wave or a pulse fish. Several
+        sweeps are pooled.
     events : bool
         The source lists the time of each cycle. `channel` then picks a column, or a cell of a ``spikes.csv``.
     frequency : float, optional
@@ -66,7 +68,7 @@ def measure_precision(
         trains, unit, assumed = read_events(source, channel, time_unit, checked_times)
         return _result(pooled_precision(trains), trains, [], {"unit": unit, "assumed": assumed})
     if frequency is not None:
-        check_number("`frequency`", frequency, at_least=LOWEST_HZ)
+        check_number("`frequency`", frequency, above=0)
     sweeps = _read(source, channel, sweep, rate, time_unit, scale)
     taken = sweeps[0].summary() | {"sweeps": len(sweeps), "samples": sum(len(each.voltage) for each in sweeps)}
     return _from_traces(sweeps, frequency, taken, progress)
@@ -97,32 +99,81 @@ def _read(
         raise
 
 
+class _Found(NamedTuple):
+    """The rhythms of one sweep and the cycles of the strongest, with its pulses if those are what was timed."""
+
+    rhythms: Rhythms
+    timing: Timing
+    pulses: Pulses | None = None
+
+
 def _from_traces(sweeps: list[Recording], near: float | None, taken: Summary, progress: bool) -> StudyResult:
-    found: list[tuple[Rhythms, Timing]] = []
+    found: list[_Found] = []
     with Progress("timing cycles", len(sweeps), show=progress) as shown:
         for sweep in sweeps:
-            if rhythms := find_rhythms(sweep.voltage, sweep.rate, near):
-                found.append((rhythms, _timed(sweep, rhythms.frequency)))
+            if each := _examined(sweep, near):
+                found.append(each)
             shown.advance()
-        timed = [timing for _, timing in found if len(timing.phase) > MIN_CYCLES]
+        timed = [each.timing for each in found if len(each.timing.phase) > MIN_CYCLES]
+        if crowded := [each.rhythms for each in found if each.pulses and each.pulses.several]:
+            return _of_several_pulse_fish(max(crowded, key=lambda each: len(each.others)), taken)
         if not timed:
             where = f"near {near:g} Hz" if near else f"above {LOWEST_HZ:g} Hz, other than the mains"
             raise InputError(
-                f"{sweeps[0].source} shows no steady rhythm {where}, of 40 cycles or more; check `channel`, `rate` "
-                "and `frequency`, or for pulses and irregular spikes give their times with `events=True`"
+                f"{sweeps[0].source} shows no steady rhythm {where}, nor pulses, of 40 cycles or more; check "
+                "`channel`, `rate` and `frequency`, or give the times of the cycles with `events=True`"
             )
     if len(timed) < len(sweeps):
         warn("sweeps", f"{len(sweeps) - len(timed)} of {len(sweeps)} sweeps show no rhythm and were left out")
-    rhythms = max((each for each, _ in found), key=lambda each: len(each.others))
+    rhythms = max((each.rhythms for each in found), key=lambda each: len(each.others))
     _warn_of_company(rhythms)
+    irregular = any(each.pulses and not each.pulses.regular for each in found)
+    line = rhythms.frequency if rhythms.others else None
+    if irregular and not line:
+        line = 1000 / float(np.concatenate([np.diff(each.edge) for each in timed]).mean())
     try:
-        return _result(_of_timings(timed), [each.edge for each in timed], rhythms.others, taken, rhythms.frequency)
+        return _result(_of_timings(timed), [each.edge for each in timed], rhythms.others, taken, line)
     except InputError:
-        if not rhythms.others:
+        if not line:
             raise
-    unmeasured = {"frequency_hz": rhythms.frequency, **dict.fromkeys(Precision.MEASURES), "upper_bound": True}
-    company = {"cv_upper_bound": True, "several_fish": True, "other_frequencies_hz": rhythms.others}
-    return StudyResult(unmeasured | company | taken)
+    if not rhythms.others:
+        warn(
+            "cycles", f"the pulses are too irregular to be a clock's, so only their mean rate, {line:.3g} Hz, is given"
+        )
+    return _unmeasured(line, bool(rhythms.others), rhythms.others, taken)
+
+
+def _examined(sweep: Recording, near: float | None) -> _Found | None:
+    """Time a sweep as a wave, unless it has pulses that its spectrum does not show as one rhythm."""
+    rhythms, pulses = find_rhythms(sweep.voltage, sweep.rate, near), find_pulses(sweep.voltage, sweep.rate, near)
+    if rhythms and pulses:
+        if pulses.wave and abs(pulses.wave / rhythms.frequency - 1) < 0.02:
+            # Irregular pulses on a wave are clicks.
+            beside = [pulses.frequency, *pulses.others] if pulses.regular and pulses.frequency else rhythms.others
+            rhythms, pulses = rhythms._replace(others=sorted(beside)), None
+        elif pulses.regular and not (pulses.several or pulses.wave or rhythms.others):
+            pulses = None if abs((pulses.frequency or 0) / rhythms.frequency - 1) < 0.02 else pulses
+    if not pulses:
+        return _Found(rhythms, _timed(sweep, rhythms.frequency)) if rhythms else None
+    others = [*pulses.others, pulses.wave] if pulses.wave else pulses.others
+    times = pulses.times + sweep.start
+    return _Found(Rhythms(pulses.frequency or 0.0, others, False), Timing(times, times), pulses)
+
+
+def _of_several_pulse_fish(rhythms: Rhythms, taken: Summary) -> StudyResult:
+    rates = f", among them at {_listed([rhythms.frequency, *rhythms.others])} Hz" if rhythms.frequency else ""
+    warn(
+        "several_fish",
+        f"the recording holds the pulses of several fish{rates}. They hide each other's, so no precision was "
+        "measured; record one fish alone",
+    )
+    return _unmeasured(rhythms.frequency or None, True, rhythms.others, taken)
+
+
+def _unmeasured(frequency: float | None, several: bool, others: list[float], taken: Summary) -> StudyResult:
+    measures = {"frequency_hz": frequency, **dict.fromkeys(Precision.MEASURES), "upper_bound": True}
+    company = {"cv_upper_bound": True, "several_fish": several, "other_frequencies_hz": others}
+    return StudyResult(measures | company | taken)
 
 
 def _timed(sweep: Recording, frequency: float) -> Timing:
@@ -131,8 +182,8 @@ def _timed(sweep: Recording, frequency: float) -> Timing:
             f"{sweep.source} has {sweep.rate / frequency:.1f} samples to a cycle of {frequency:.0f} Hz, and timing "
             f"needs {_MIN_SAMPLES_PER_CYCLE}; record at a higher rate, or check `rate`"
         )
-    phase, edge, amplitude = time_cycles(sweep.voltage, sweep.rate, frequency)
-    return Timing(phase + sweep.start, edge + sweep.start, amplitude)
+    phase, edge = time_cycles(sweep.voltage, sweep.rate, frequency)
+    return Timing(phase + sweep.start, edge + sweep.start)
 
 
 def _of_timings(timed: list[Timing]) -> Precision:
@@ -165,8 +216,8 @@ def _result(
     found: Precision, trains: list[np.ndarray], others: list[float], taken: Summary, line: float | None = None
 ) -> StudyResult:
     frequency = 1000 / found.period
-    if others and line and abs(frequency / line - 1) > 0.02:
-        raise InputError("the cycles that were timed are those of another fish")
+    if line and abs(frequency / line - 1) > 0.02:
+        raise InputError("the cycles that were timed are not those of the rhythm that was found")
     hidden, jittery = bool(others) or not found.resolved, bool(others) or found.cv > 1.5 * found.accumulating_cv
     if hidden:
         top = found.accumulating_cv_interval[1]
