@@ -1,9 +1,11 @@
-"""The dominant frequency of a sweep, with the noise rules of Shifman et al. (2020)."""
+"""The dominant frequency of a sweep, with the noise rules of Shifman et al. (2020), and the fainter lines beside it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pnneuron.analysis.discharge import on_harmonics, spectral_lines
 from pnneuron.errors import InputError
 
 # A ratio of amplitudes, as in the authors' code; their text says power.
@@ -17,6 +19,8 @@ _MIN_OVER_NOISE = 50.0
 _MIN_FUNDAMENTAL = 0.3
 _MAX_HARMONIC = 8
 _MAX_PIECE = 1 << 21
+# The factor by which a rhythm may change from one sweep in which it shows to the next.
+_MAX_CHANGE = 1.4
 
 
 class Dominant(NamedTuple):
@@ -26,6 +30,13 @@ class Dominant(NamedTuple):
     snr: float
     weak: bool
     near_mains: bool
+
+
+class Lines(NamedTuple):
+    """Frequencies in Hz, the strongest first, and the spacing of the spectrum in which they were found."""
+
+    frequencies: np.ndarray
+    spacing: float
 
 
 def dominant(v: np.ndarray, rate: float, mains: float) -> Dominant:
@@ -44,6 +55,35 @@ def dominant(v: np.ndarray, rate: float, mains: float) -> Dominant:
     weak = snr < MIN_SNR or not _stands_out(power, top)
     frequency = top * spacing / (1 if weak else _harmonic_number(power, top, spacing, mains))
     return Dominant(float(frequency), snr, bool(weak), _off_mains(frequency, mains) <= MAINS_BAND_HZ)
+
+
+def other_lines(v: np.ndarray, rate: float, mains: float) -> Lines:
+    """Find the frequencies that stand out from the noise and are not the mains', however faint they are."""
+    v = v[:_MAX_PIECE]
+    frequencies, power = spectral_lines(v, rate)
+    spacing = rate / len(v)
+    actual = frequencies[np.abs(frequencies - mains) < max(spacing / 2, 0.5)]
+    kept = ~on_harmonics(frequencies, actual[0] if len(actual) else mains, spacing / 2, 0.002)
+    return Lines(frequencies[kept][np.argsort(-power[kept])], spacing)
+
+
+def follow_rhythm(sweeps: Sequence[Lines], known: Sequence[float]) -> np.ndarray:
+    """Fill in each frequency that is not `known` (NaN), where a line of that sweep goes on from the last one found."""
+    found, last = np.array(known, float), np.nan
+    # A line that was there while the rhythm was elsewhere is the rig's.
+    beside = [
+        x.frequencies[~on_harmonics(x.frequencies, f, 2 * x.spacing, 0.01)]
+        for x, f in zip(sweeps, found, strict=True)
+        if f > 0
+    ]
+    for i, (frequencies, spacing) in enumerate(sweeps):
+        close = frequencies[np.abs(np.log(frequencies / last)) < np.log(_MAX_CHANGE)] if np.isnan(found[i]) else ()
+        for line in close:
+            if 2 * sum(bool((np.abs(each - line) < spacing / 2).any()) for each in beside) < len(beside):
+                found[i] = line / next((k for k in (3, 2) if (np.abs(frequencies - line / k) < spacing / 2).any()), 1)
+                break
+        last = found[i] if found[i] > 0 else last
+    return found
 
 
 def _off_mains(frequency: float, mains: float) -> float:

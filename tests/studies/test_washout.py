@@ -33,7 +33,8 @@ def ending(result):
 
 
 def test_the_threshold_is_a_ratio_of_amplitudes(tmp_path):
-    result = pn.run_washout(write(tmp_path, [{400: 5}, {280: 1.6}, {220: 1.35}, {}]), 20)
+    with pytest.warns(ModelWarning, match="goes on to 220 Hz at sweep 3"):
+        result = pn.run_washout(write(tmp_path, [{400: 5}, {280: 1.6}, {220: 1.35}, {}]), 20)
     assert ending(result) == pytest.approx((280, 40))
     assert result.tables["washout"]["snr"].tolist() == pytest.approx([5, 1.6, 1.35, 1], rel=0.01)
     assert [result.summary[name] for name in ("channel", "rate_hz", "unit")] == ["Vm (mV)", 4000, "mV"]
@@ -57,6 +58,45 @@ def test_the_threshold_is_a_ratio_of_amplitudes(tmp_path):
 def test_a_harmonic_is_no_jump_in_frequency(lines, frequency, seconds):
     found = spectrum.dominant(trace(lines, np.arange(4000 * seconds) / 4000, hum=60.2), 4000, 60)
     assert found.frequency == pytest.approx(frequency, abs=0.3 / seconds) and not (found.weak or found.near_mains)
+
+
+def test_a_rhythm_is_followed_into_a_shrunken_signal(tmp_path):
+    faint = [{263: 0.05, 526: 0.08}, {}, {217: 0.05}, {104: 0.05, 208: 0.1}, {}]
+    with pytest.warns(ModelWarning, match="sweep 3 is the last that fires.* 104 Hz at sweep 7"):
+        result = pn.run_washout(write(tmp_path, SERIES[:3] + faint), 20)
+    assert ending(result) == pytest.approx((280, 60)) and result.summary["last_rhythm_time_s"] == 120
+    expected = [400, 340, 280, 263, np.nan, 217, 104, np.nan]
+    assert result.tables["washout"]["rhythm_hz"].tolist() == pytest.approx(expected, abs=0.5, nan_ok=True)
+    drawn = {line.get_label(): line.get_xdata().tolist() for line in result.plot().axes[0].lines[:2]}
+    assert drawn["firing"] == [0, 20, 40] and result.plot().axes[0].lines[-1].get_xdata().tolist() == [60, 100, 120]
+    assert pn.run_washout(tmp_path, 20, exclude="4-7").summary["last_rhythm_sweep"] == 3
+
+
+@pytest.mark.parametrize("mains", [50, 60])
+@pytest.mark.parametrize("seconds", [0.2, 1, 4])
+def test_noise_hum_and_a_line_of_the_rig_are_no_rhythm(tmp_path, mains, seconds):
+    rng, t = np.random.default_rng(mains), np.arange(4000 * seconds) / 4000
+    sweeps = []
+    for lines in [*SERIES[:3], *[{}] * 30]:
+        hum = mains + rng.uniform(-0.2, 0.2)
+        harmonics = {k * hum: rng.uniform(0, 0.3) for k in range(2, 9)} if not lines else {}
+        noise = rng.normal(0, 0.05, len(t)) + np.cumsum(rng.normal(0, 0.005, len(t)))
+        sweeps.append(trace(lines | harmonics | {222: 0.2}, t, hum) + noise)
+    np.save(tmp_path / "a.npy", sweeps)
+    summary = pn.run_washout(tmp_path / "a.npy", 20, rate=4000, mains=mains).summary
+    assert summary["last_rhythm_sweep"] == summary["last_firing_sweep"] == 3 and not summary["warnings"]
+
+
+def test_the_rhythm_of_the_real_washout_outlasts_the_authors_rule(recordings):
+    with pytest.warns(ModelWarning, match="sweep 25 is the last that fires, but the rhythm goes on to 167 Hz"):
+        result = pn.run_washout(recordings / "shifman2020/washout", 20, rate=1e5)
+    names = ("last_firing_sweep", "last_frequency_hz", "stop_time_s", "last_rhythm_sweep")
+    assert [result.summary[name] for name in names] == [25, 227, 500, 38]
+    rhythm = result.tables["washout"]["rhythm_hz"]
+    assert (
+        rhythm[[25, 26, 27, 37]].tolist() == pytest.approx([223, 219, 212, 167], abs=1)
+        and rhythm[7:].dropna().is_monotonic_decreasing
+    )
 
 
 @pytest.mark.parametrize("names", [("Channel 1 (mV)", "Channel 2 (mV)"), ("Vm1", "Vm2")])

@@ -46,9 +46,14 @@ def washout_figure(table: pd.DataFrame) -> Figure:
             ax.plot(rows["time_s"], rows["dominant_hz"], marker, color=GREY, label=label)
     if len(stopped):
         stop = stopped["time_s"].iloc[0]
-        ax.plot(stopped["time_s"], stopped["frequency_hz"], "s-", color=VERMILION, label="stopped")
+        ax.plot(
+            stopped["time_s"], stopped["frequency_hz"], "s-", color=VERMILION, label="stopped, by the authors' rule"
+        )
         ax.axvline(stop, color=GREY, ls=":")
         ax.secondary_xaxis("top", functions=(lambda t: t / stop, lambda x: x * stop)).set_xlabel("time / time of stop")
+    # Results that were pickled by earlier releases have no such column.
+    if "rhythm_hz" in table and len(faint := stopped.dropna(subset="rhythm_hz")):
+        ax.plot(faint["time_s"], faint["rhythm_hz"], "o", color=GREEN, mfc="none", label="rhythm in a shrunken signal")
     ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
     ax.legend()
     return figure

@@ -3,19 +3,28 @@
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pnneuron.analysis.spectrum import MIN_SNR, Dominant, dominant
+from pnneuron.analysis.spectrum import MIN_SNR, Dominant, Lines, dominant, follow_rhythm, other_lines
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.io.recordings import Options, each_sweep, list_contents, series
 from pnneuron.io.text import PathLike
 from pnneuron.reports.results import StudyResult, listing_warnings
 from pnneuron.studies.shifman.recorded_figures import washout_figure
 
-_UNREAD = Dominant(np.nan, np.nan, False, False)
+
+class _Sweep(NamedTuple):
+    """What is kept of a sweep: its strongest line, its others, and what was taken from its file."""
+
+    dominant: Dominant
+    lines: Lines
+    taken: dict[str, Any]
+
+
+_UNREAD = _Sweep(Dominant(np.nan, np.nan, False, False), Lines(np.empty(0), 0.0), {})
 
 
 @listing_warnings
@@ -54,31 +63,35 @@ def run_washout(
     Returns
     -------
     StudyResult
-        Its table ``washout`` has each sweep's ``state``: firing, noisy, stopped or excluded.
+        Its table ``washout`` has each sweep's ``state``: firing, noisy, stopped or excluded, by the authors' rule.
+        That rule takes a signal that has shrunk to the size of the hum for silence, so ``rhythm_hz`` follows the
+        rhythm for as long as it stands out from the noise.
     """
     interval, mains = check_number("interval", interval, above=0), check_number("mains", mains, at_least=20)
     files, options = series.list_files(source), Options(time_unit, rate, scale)
     excluded = series.parse_exclusions(exclude, files)
 
-    def measure(file: Path) -> list[tuple[Dominant, dict[str, Any]]]:
+    def measure(file: Path) -> list[_Sweep]:
         contents, found, mend = list_contents(file), [], "take all with `as_sweeps=True`"
         # A series in one file must be its columns, unless they are just a pair.
         alone = len(files) == 1 and channel is None and any(len(each.columns) > 2 for each in contents.channels)
         for sweep in each_sweep(contents, channel, options, as_sweeps=as_sweeps or alone, mend=mend):
             try:
-                found.append((dominant(sweep.voltage, sweep.rate, mains), sweep.summary()))
+                strongest = dominant(sweep.voltage, sweep.rate, mains)
             except InputError as error:
                 raise InputError(f"{file}: {error}") from None
+            found.append(_Sweep(strongest, other_lines(sweep.voltage, sweep.rate, mains), sweep.summary()))
         return found
 
     sweeps, skipped = series.read_series(files, measure, excluded, progress)
-    rows = [
-        (i + 1, file.name, i * interval, *(found[0] if found else _UNREAD)) for i, (file, found) in enumerate(sweeps)
-    ]
+    read = [found or _UNREAD for _, found in sweeps]
+    rows = [(i + 1, file.name, i * interval, *read[i].dominant) for i, (file, _) in enumerate(sweeps)]
     table = pd.DataFrame(rows, columns=["sweep", "file", "time_s", "dominant_hz", "snr", "weak", "near_mains"])
     left_out = np.array([excluded.cover(i, file) for i, (file, _) in enumerate(sweeps, 1)])
-    taken = _taken([found[1] for (_, found), out in zip(sweeps, left_out, strict=True) if found and not out])
-    summary = _judge(source, table, left_out) | taken | {"skipped_files": list(skipped)}
+    summary = _judge(source, table, left_out)
+    summary |= _follow(table, [(_UNREAD if out else each).lines for each, out in zip(read, left_out, strict=True)])
+    summary |= _taken([each.taken for each, out in zip(read, left_out, strict=True) if not out])
+    summary |= {"skipped_files": list(skipped)}
     for name, cause in skipped.items():
         warn("files", f"{name} was skipped, as no sweep of this series: {cause}.")
     for name in series.odd_names(file for file, _ in sweeps):
@@ -111,6 +124,25 @@ def _judge(source: PathLike, table: pd.DataFrame, left_out: np.ndarray) -> dict[
         "noisy_sweeps": int((table["state"] == "noisy").sum()),
         "excluded_sweeps": table.loc[left_out, "sweep"].tolist(),
         "criterion": f"an amplitude of {MIN_SNR} times that of the mains, as in the authors' code",
+    }
+
+
+def _follow(table: pd.DataFrame, lines: list[Lines]) -> dict[str, Any]:
+    """Add the rhythm's frequency in every sweep that shows it, and warn if it outlasts the authors' rule."""
+    firing = table["state"] == "firing"
+    table["rhythm_hz"] = follow_rhythm(lines, table["dominant_hz"].where(firing).tolist())
+    last, last_firing = table.dropna(subset="rhythm_hz").iloc[-1], table[firing].iloc[-1]
+    if last["sweep"] > last_firing["sweep"]:
+        warn(
+            "rhythm",
+            f"by the authors' rule sweep {last_firing['sweep']} is the last that fires, but the rhythm goes on to "
+            f"{last['rhythm_hz']:.0f} Hz at sweep {last['sweep']}, too small or too near the mains for that rule. The "
+            "electrode may have left the cell; do not take the rule's stop for the end of firing",
+        )
+    return {
+        "last_rhythm_sweep": int(last["sweep"]),
+        "last_rhythm_time_s": float(last["time_s"]),
+        "last_rhythm_frequency_hz": float(last["rhythm_hz"]),
     }
 
 
