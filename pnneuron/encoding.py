@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 
 UNDECODABLE = "\ufffd"
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
@@ -27,7 +28,11 @@ def detect_encoding(data: bytes) -> str:
 
 def decode(data: bytes) -> str:
     """Decode UTF-8, UTF-16 or UTF-32 and end lines with a line feed; other bytes become `UNDECODABLE`."""
-    text = data.decode(detect_encoding(data), errors="replace").lstrip("\ufeff")
+    encoding = detect_encoding(data)
+    if encoding == "utf-8" and b"\xb5" in data:
+        # Code pages cannot be told apart, but those of Windows and the Mac all write the µ of a unit alike.
+        data = re.sub(rb"\xb5(?<![\x80-\xff].)(?=[A-Za-z])", "µ".encode(), data)
+    text = data.decode(encoding, errors="replace").lstrip("\ufeff")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.removesuffix("\x1a")

@@ -8,12 +8,15 @@ import os
 import struct
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pnneuron.arrays import UnitError, as_floats
 from pnneuron.errors import InputError
 from pnneuron.extras import require
 from pnneuron.io import formats
@@ -26,15 +29,21 @@ _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = frozenset([1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18])
 
 
-def as_numbers(source: str, values: Any) -> NDArray[Any]:
-    """View real numbers or booleans as an array, of their own type; masked ones become NaN."""
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"{source} has rows of different lengths; make them equal") from None
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{source} must be an array of real numbers, not of {array.dtype}")
-    return np.asarray(np.ma.filled(values.astype(float), np.nan)) if np.ma.isMaskedArray(values) else array
+def as_numbers(source: str, values: Any, unit: str | None = None) -> NDArray[Any]:
+    """Return real numbers as an array, in `unit` if they carry one; masked ones become NaN."""
+    if type(values) in (np.ndarray, np.memmap) and values.dtype.kind in "biuf":
+        return np.asarray(values)  # of their own type, since floats may take several times the memory
+    return as_floats(source, values, unit, masked_as_nan=True)
+
+
+def with_unit(source: str, values: Any, *units: str) -> tuple[NDArray[Any], str]:
+    """Return numbers with their unit: none, that of a Neo quantity, or the first of `units` that they convert to."""
+    if hasattr(values, "dimensionality") and hasattr(values, "rescale") and not np.ma.isMaskedArray(values):
+        return as_numbers(source, values.magnitude), values.dimensionality.string
+    for unit in (None, *units[:-1]):
+        with suppress(UnitError):
+            return as_numbers(source, values, unit), unit or ""
+    return as_numbers(source, values, units[-1]), units[-1]
 
 
 def read_npy(path: PathLike) -> NDArray[Any]:
@@ -44,13 +53,39 @@ def read_npy(path: PathLike) -> NDArray[Any]:
         return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
-def read_npz(path: PathLike) -> dict[str, NDArray[Any]]:
-    """Read the arrays of a .npz file."""
+def read_npz(path: PathLike) -> Variables:
+    """Read the arrays of a .npz file, all of which are needed."""
+    return all_read(_read_npz(path))
+
+
+def all_read(variables: Variables) -> Variables:
+    """Refuse variables among which one could not be read."""
+    for value in variables.values():
+        if isinstance(value, InputError):
+            raise value
+    return variables
+
+
+def _read_npz(path: PathLike) -> Variables:
+    found: Variables = {}
     with parsing(path, "NumPy arrays of numbers"):
         with zipfile.ZipFile(path) as archive:
             check_size(path, sum(member.file_size for member in archive.infolist()), MAX_ARRAY_BYTES)
         with np.load(path, allow_pickle=False) as arrays:
-            return {name: np.asarray(arrays[name]) for name in arrays}
+            for name in arrays:
+                with _kept_as_error(path, name, found):
+                    found[name] = np.asarray(arrays[name])
+    return found
+
+
+@contextmanager
+def _kept_as_error(path: PathLike, name: str, found: Variables) -> Iterator[None]:
+    """Put its error in the place of a variable that cannot be read, which matters only if it is wanted."""
+    try:
+        with parsing(f"{path}: {name}", "an array of numbers or text"):
+            yield
+    except InputError as error:
+        found[name] = error
 
 
 def stored_bytes(path: PathLike, file: Any) -> int:
@@ -74,8 +109,8 @@ def stored_bytes(path: PathLike, file: Any) -> int:
 
 
 def read_variables(path: PathLike, kind: str) -> Variables:
-    """Read a MAT file of any version, or a NumPy archive."""
-    return {formats.NPZ: read_npz, formats.MAT: _read_mat, formats.MAT73: _read_mat73}[kind](path)
+    """Read a MAT file of any version, or a NumPy archive. A variable that cannot be read is an `InputError`."""
+    return {formats.NPZ: _read_npz, formats.MAT: _read_mat, formats.MAT73: _read_mat73}[kind](path)
 
 
 def texts(value: Any) -> list[str]:
@@ -163,11 +198,13 @@ def _read_mat73(path: PathLike) -> Variables:
             found[name] = _sparse(item)
         elif isinstance(item, h5py.Group):
             for field in item:
-                collect(f"{name}.{field}", item[field])
+                with _kept_as_error(path, f"{name}.{field}", found):
+                    collect(f"{name}.{field}", item[field])
         elif h5py.check_dtype(ref=item.dtype):
             collect_cells(name, item, kind)
         elif kind == "char":
-            found[name] = np.array(["".join(map(chr, row)) for row in np.atleast_2d(item[()].T).tolist()])
+            rows = np.moveaxis(np.atleast_2d(item[()].T), 1, -1)
+            found[name] = np.array(["".join(map(chr, row)) for row in rows.reshape(-1, rows.shape[-1]).tolist()])
         elif item.dtype.kind in "biuf":
             found[name] = np.asarray(item).T  # MATLAB stores columns first
 
@@ -185,7 +222,8 @@ def _read_mat73(path: PathLike) -> Variables:
         check_size(path, stored_bytes(path, file), MAX_ARRAY_BYTES)
         for name in file:
             if not name.startswith("#"):
-                collect(name, file[name])
+                with _kept_as_error(path, name, found):
+                    collect(name, file[name])
     return found
 
 

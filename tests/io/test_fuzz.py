@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pnneuron.errors import InputError
@@ -141,6 +141,7 @@ def test_pandas_reads_what_the_exact_reader_does(path, data, block):
 
 @seeded
 @given(st.one_of(st.text(max_size=30), st.text("()[] /_.,µumVsAptie10x", max_size=12)))
+@example("V.t")
 def test_any_label_has_a_unit_or_none(label):
     unit = units.label_unit(label)
     assert not (units.is_time(label) and units.is_voltage(label, unit))

@@ -278,6 +278,7 @@ def workbook(path, **sheets):
 
 
 def test_a_sheet_of_nodes_gives_the_populations_and_other_sheets_are_named(tmp_path):
+    pytest.importorskip("openpyxl")
     edges, nodes = {"Source": [2, 3], "Target": [3, 1]}, {"Id": [1, 2, 3], "Type": ["relay", "pacemaker", "pacemaker"]}
     graph = read_graph(workbook(tmp_path / "g.xlsx", nodes=nodes, edges=edges, notes={"by": ["rig 2"]}), n_pacemaker=2)
     assert dict(graph.nodes(data="population")) == {1: "relay", 2: "pacemaker", 3: "pacemaker"}
@@ -287,6 +288,7 @@ def test_a_sheet_of_nodes_gives_the_populations_and_other_sheets_are_named(tmp_p
 
 
 def test_too_many_cells_are_refused_before_the_rest_is_read(tmp_path, write, monkeypatch):
+    pytest.importorskip("openpyxl")
     book = workbook(tmp_path / "g.xlsx", edges={"id": list("uvw"), "from": list("abc"), "to": list("bcd")})
     monkeypatch.setattr("pnneuron.io.graphs.cells.MAX_CELLS", 4)
     assert len(read_graph(book)) == 4

@@ -343,7 +343,7 @@ def test_numbered_channels_are_not_averaged(tmp_path, name):
     [
         (b"t (ms),Vm (0.1 mV)\n0,-70\n1,-60\n", r"is in 0\.1 mV.*`scale=1`"),
         (b"t (10 ms),Vm\n0,-70\n0.1,-60\n", "states the unit '10 ms'"),
-        (b"t (\xb5s),Vm\n0,-70\n0.1,-60\n", "states the unit"),
+        (b"t (\xe6s),Vm\n0,-70\n0.1,-60\n", "states the unit"),
         (b"-70,," + b"-60," * 40, "line 2: the potential is missing"),
         (b"DAT2\0\0\0\0", "HEKA.*NWB"),
         (b"\x80\x04\x95", "pickle"),

@@ -190,6 +190,7 @@ def test_shifman_recordings(recordings):
 
 @pytest.mark.parametrize(("word", "choice"), [("Sweep", "sweep"), ("cell", "channel"), ("Sheet", "sweep")])
 def test_sheets_with_one_header_are_sweeps_or_channels(tmp_path, word, choice):
+    pytest.importorskip("openpyxl")
     with pd.ExcelWriter(tmp_path / "r.xlsx") as writer:
         for i in (1, 2):
             columns = {"t (ms)": [0, 0.1, 0.2], "Vm (mV)": [-70, -60, -50 + i]}

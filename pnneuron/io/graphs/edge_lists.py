@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pnneuron.errors import InputError
 from pnneuron.io.graphs import cells
-from pnneuron.io.tables.reader import Head, Header, as_header, trimmed
+from pnneuron.io.tables.reader import Head, Header, headers, trimmed
 from pnneuron.io.tables.table import COMMENT, MISSING, NUMBER, Row, Table, column_key, rows_table
 from pnneuron.io.text import natural_key
 from pnneuron.limits import MAX_CELLS
@@ -59,13 +59,12 @@ def is_edge_list(table: Table) -> bool:
 
 def edge_header(head: Head, delimiter: str) -> Header | None:
     """Find a row that names the two ends of an edge, or Cytoscape's column of ``A (interacts with) B``."""
-    for position, row in enumerate(head):
-        header = as_header(row, delimiter) if len(row) < 100 else []
-        below = head[position + 1] if position + 1 < len(head) else []
+    for start, header in headers(head, delimiter):
+        header, below = header if len(header) < 100 else [], head[start] if start < len(head) else []
         # Not a title such as "junctions from pre to post", which is no row of this table.
         fits = not below or len(below) >= len(header)
         if (fits or delimiter != " ") and (end_columns(header) or _interaction_column(header) is not None):
-            return position + 1, header
+            return start, header
     return None
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count, unknown
 from pnneuron.io import formats
-from pnneuron.io.arrays import Variables, as_numbers, read_npy, read_variables, texts
+from pnneuron.io.arrays import Variables, all_read, as_numbers, read_npy, read_variables, texts
 from pnneuron.io.graphs import cells, edge_lists, matrices
 from pnneuron.io.graphs.edge_lists import Numbering, edge_graph
 from pnneuron.io.graphs.graphml import read_graphml
@@ -106,7 +106,7 @@ def _from_file(path: PathLike, numbering: Numbering) -> nx.Graph:
     if kind == formats.NPY:
         return _from_array(source, read_npy(path), numbering)
     if kind in formats.VARIABLES:
-        return _from_variables(source, read_variables(path, kind), numbering)
+        return _from_variables(source, all_read(read_variables(path, kind)), numbering)
     if kind == formats.XLSX:
         return _from_workbook(path, numbering)
     if kind != formats.TEXT:

@@ -190,7 +190,8 @@ def from_nwb(path: PathLike) -> Contents:
         file = reader.read()
         holders = [*file.acquisition.values(), *file.processing.values()]
         found = [each for holder in holders for each in holder.all_children() if isinstance(each, pynwb.TimeSeries)]
-        for series in sorted(filter(_is_trace, found), key=_acquisition_order):
+        found, assumed = _in_acquisition_order(list(filter(_is_trace, found)))
+        for series in found:
             sweeps = list(_nwb_sweeps(path, series))
             if isinstance(series, pynwb.icephys.PatchClampSeries) and "/acquisition/" in series.data.name:
                 signals.add_sweep(electrodes, series.electrode.name, series.electrode.name, series.unit, sweeps[0])
@@ -200,7 +201,7 @@ def from_nwb(path: PathLike) -> Contents:
                 others.append(Signal(label, units.standard_unit(series.unit), sweep))
     channels = sorted(electrodes.values(), key=lambda channel: natural_key(channel.name))
     # Series that were stored apart are channels unless their names say otherwise.
-    return Contents(str(path), channels + signals.apart(signals.grouped(others)))
+    return Contents(str(path), channels + signals.apart(signals.grouped(others)), assumed)
 
 
 def _is_trace(series: Any) -> bool:
@@ -209,10 +210,24 @@ def _is_trace(series: Any) -> bool:
     return bool(numeric) and "Stimulus" not in kind and "SpikeEvent" not in kind
 
 
-def _acquisition_order(series: Any) -> tuple[Any, ...]:
-    number = getattr(series, "sweep_number", None)
-    start = series.starting_time if hasattr(series, "electrode") else None
-    return -1 if number is None else int(number), start or 0.0, natural_key(series.name)
+def _in_acquisition_order(found: list[Any]) -> tuple[list[Any], list[str]]:
+    """Order sweeps by their numbers if all have one, then by their starts; and say if their names had to decide."""
+    sweeps = [series for series in found if hasattr(series, "electrode")]
+    numbered = all(getattr(series, "sweep_number", None) is not None for series in sweeps)
+
+    def place(series: Any) -> tuple[int, float]:
+        if not hasattr(series, "electrode"):
+            return -1, 0.0
+        stamped = series.rate is None and len(series.timestamps)
+        return int(series.sweep_number) if numbered else 0, float(
+            series.timestamps[0] if stamped else series.starting_time or 0
+        )
+
+    tied = len({(series.electrode.name, series.unit, place(series)) for series in sweeps}) < len(sweeps)
+    assumed = (
+        ["sweeps that have no number or start of their own were taken in the order of their names"] if tied else []
+    )
+    return sorted(found, key=lambda series: (place(series), natural_key(series.name))), assumed
 
 
 def _nwb_sweeps(path: PathLike, series: Any) -> Iterator[Sweep]:

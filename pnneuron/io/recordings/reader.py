@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count, check_number, spelled
 from pnneuron.io import formats
-from pnneuron.io.arrays import Floats, as_numbers, read_npy, read_variables
+from pnneuron.io.arrays import Floats, as_numbers, read_npy, read_variables, with_unit
 from pnneuron.io.recordings import binary, signals, tabular, units
 from pnneuron.io.recordings.signals import Clock, Contents, RecordedChannel, Sweep, sample_error, time_base
 from pnneuron.io.recordings.variables import as_cube, from_variables
@@ -277,21 +277,39 @@ def list_contents(source: PathLike | ArrayLike) -> Contents:
 
 
 def _from_array(values: Any, source: str = "the recording") -> Contents:
-    """Take samples to run along the longest axis. Names, units and a rate count where the array has them."""
+    """Take samples to run along the longest axis. Names, units and times count where the array has them."""
     fields = getattr(getattr(values, "dtype", None), "names", None)
     if fields or hasattr(values, "columns"):
         columns = [(name, values[name].ravel()) for name in fields] if fields else values.items()
-        return tabular.from_frame(source, [(str(name), as_numbers(source, x)) for name, x in columns])
-    unit = units.standard_unit(values.dimensionality.string) if hasattr(values, "dimensionality") else ""
-    array, contents = as_numbers(source, values), Contents(source, [])
-    if hasattr(values, "sampling_rate"):  # Neo's AnalogSignal, whose columns are channels
-        clock = Clock.at(values.sampling_rate.rescale("Hz").item(), values.t_start.rescale("s").item())
+        return tabular.from_frame(source, [_column(source, str(name), x) for name, x in columns])
+    (array, unit), clock, contents = with_unit(source, values, "mV"), _neo_clock(source, values), Contents(source, [])
+    unit = units.standard_unit(unit)
+    if hasattr(values, "t_start") and array.ndim == 2:  # one of Neo's signals, whose columns are channels
         contents.channels = [RecordedChannel(f"channel {i}", unit, [Sweep.of(x, clock)]) for i, x in enumerate(array.T)]
     elif np.squeeze(array).ndim == 3:
-        contents.channels = signals.cube_channels(source, "channel", unit, as_cube(contents, array.squeeze()), Clock())
+        contents.channels = signals.cube_channels(source, "channel", unit, as_cube(contents, array.squeeze()), clock)
     else:
-        contents.channels = signals.grouped(signals.array_signals(source, "", unit, array, Clock()))
+        contents.channels = signals.grouped(signals.array_signals(source, "", unit, array, clock))
     return contents
+
+
+def _column(source: str, name: str, values: Any) -> tabular.Column:
+    """Return a column, with any unit that its values carry in place of the one in its name."""
+    array, unit = with_unit(f"{source}, column {name}", values, "mV", "ms", "nA")
+    return (f"{name.partition('(')[0].partition('[')[0].strip()} ({unit})" if unit else name), array
+
+
+def _neo_clock(source: str, values: Any) -> Clock:
+    """Return the times of one of Neo's signals, or of the first in a list of them; any other array has none."""
+    listed = values if isinstance(values, list | tuple) and values and hasattr(values[0], "t_start") else [values]
+    rates = [getattr(each, "sampling_rate", None) for each in listed]
+    if any(hasattr(each, "waveforms") for each in listed) or not hasattr(listed[0], "t_start"):
+        return Clock()
+    if len(listed) == 1 and rates[0] is None:
+        return Clock(time=as_numbers(source, listed[0].times, "ms"), unit="ms")
+    if any(rate is None for rate in rates) or np.ptp(as_numbers(source, rates, "Hz")) > 0:
+        raise InputError(f"{source} lists signals that are not sampled at one rate; give one at a time")
+    return Clock.at(as_numbers(source, rates, "Hz")[0], as_numbers(source, listed[0].t_start, "s").item())
 
 
 def _choose_channel(
@@ -317,7 +335,7 @@ def _choose_channel(
         mend = "choose another `channel`" if len(contents.channels) > 1 else "use a current-clamp recording"
         raise InputError(
             f"{source}: {channels[0].name!r} {what}, so it is not a membrane potential; {mend}, "
-            "or if that label is wrong give the mV in one of its units, as in `scale=1`"
+            "or if that label is wrong give the mV in one of its units: `scale=1` for mV, `scale=0.001` for µV"
         )
     likely = [each for each in possible if units.is_voltage(each.name, each.unit)] or possible or channels
     if len(likely) > 1:

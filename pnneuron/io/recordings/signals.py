@@ -56,6 +56,15 @@ class Sweep:
         """Wrap values that are at hand."""
         return cls(lambda: values, len(values), clock or Clock(), **more)
 
+    @classmethod
+    def unreadable(cls, error: InputError) -> "Sweep":
+        """Stand for values that cannot be read, which matters only if they are chosen."""
+
+        def load() -> NDArray[Any]:
+            raise error
+
+        return cls(load, 1)
+
 
 @dataclass
 class RecordedChannel:

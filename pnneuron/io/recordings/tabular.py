@@ -15,7 +15,14 @@ from pnneuron.errors import InputError
 from pnneuron.io.recordings import signals, units
 from pnneuron.io.recordings.signals import Clock, Contents, RecordedChannel, Signal, Sweep
 from pnneuron.io.recordings.variables import Notes, read_notes
-from pnneuron.io.tables.reader import DELIMITERS, find_table, header_above_numbers, read_sheets, unread_sheets
+from pnneuron.io.tables.reader import (
+    DELIMITERS,
+    as_header,
+    find_table,
+    header_above_numbers,
+    read_sheets,
+    unread_sheets,
+)
 from pnneuron.io.tables.table import NUMBER, Table, column_key, text_table
 from pnneuron.io.text import PathLike, parsing, read_text
 from pnneuron.limits import MAX_SWEEPS
@@ -98,7 +105,7 @@ def from_table(table: Table, source: str = "") -> Contents:
     """Read a time column, if there is one, and a column for each sweep or channel."""
     if not len(table):
         raise InputError(f"{table.source} has fewer than two samples; check that it is the right file")
-    labels, columns, keys = _labels(table), {}, {}
+    labels, columns, keys, unread = _labels(table), {}, {}, {}
     for i, label in enumerate(labels):
         needed = units.is_time(label) or units.is_voltage(label, units.label_unit(label))
         if key := _key_kind(label, labels):
@@ -107,11 +114,17 @@ def from_table(table: Table, source: str = "") -> Contents:
                 keys[key] = values
                 continue
         if needed or table.is_numeric(i):
-            values = table.numbers(i, missing=True)
+            try:
+                values = table.numbers(i, missing=True)
+            except InputError as error:
+                if units.is_time(label) or not (label and columns):  # it may be the time axis
+                    raise
+                values, unread[len(columns)] = np.full(len(table), np.nan), error
             counter = re.fullmatch(r"|unnamed: \d+|index|sample|row|id", label, re.I) and any(labels)
             if not (counter and (np.diff(values) == 1).all()):
                 columns[i] = (label, values)
     found = column_signals(list(columns.values()), _preamble_notes(table), table.line)
+    found |= {i: found[i]._replace(sweep=Sweep.unreadable(error)) for i, error in unread.items()}
     # An Axon text file names the channel of each column above the header.
     names = next((row for row in table.preamble if row[0] == "Signals=" and len(row) >= len(labels)), None)
     if names:
@@ -163,6 +176,9 @@ def column_signals(
 def _labels(table: Table) -> list[str]:
     """Return the header, joined with the row above it if it holds only their units."""
     labels = table.columns
+    if not any(labels) and table.preamble:
+        above = as_header(table.preamble[-1], table.delimiter, len(labels))
+        labels = above if len(above) == len(labels) and units.is_time(above[0]) else labels
     stated = [units.label_unit(f"({label})") for label in labels]
     # In "t,v" the v is no volt.
     names_time = any(units.is_time(label) and not unit for label, unit in zip(labels, stated, strict=True))

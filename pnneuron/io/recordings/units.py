@@ -11,12 +11,12 @@ TO_MV = {"V": 1e3, "mV": 1.0, "uV": 1e-3, "nV": 1e-6}
 _SPELLINGS = {
     "s": r"s|secs?|seconds?|1/Hz",
     "ms": r"ms|msecs?|milliseconds?|1/kHz",
-    "us": r"[uµμ](s|secs?)|microseconds?",
+    "us": r"(u|Â?[µμ])(s|secs?)|microseconds?",
     "ns": r"(?-i:ns)|nsecs?|nanoseconds?",
     "min": r"mins?|minutes?",
     "V": r"v|volts?",
     "mV": r"mv|millivolts?",
-    "uV": r"[uµμ]v|microvolts?",
+    "uV": r"(u|Â?[µμ])v|microvolts?",
     "nV": r"nv|nanovolts?",
     "": r"a\.?u\.?|arb.*|n/a|none|unknown|dimensionless|(adc)?(counts?|units?)|adc|raw|bits?|[-?*]",
 }
@@ -45,8 +45,8 @@ def label_unit(label: str) -> str:
         unit = standard_unit(text)
         if unit in TO_MS or unit in TO_MV or _CURRENT_UNIT.fullmatch(unit) or _OTHER_UNIT.fullmatch(unit):
             return unit
-        # A legacy code page's µ, or a factor; but "Vm (10 s)" may tell when the sweep was taken.
-        doubtful = re.fullmatch(r"\ufffd[Vs]", unit) or _SCALED_UNIT.fullmatch(text)
+        # A µ that was lost, or a factor; but "Vm (10 s)" may tell when the sweep was taken.
+        doubtful = re.fullmatch(r"[\ufffd?]+[Vs]", unit) or _SCALED_UNIT.fullmatch(text)
         if doubtful and ("V" in unit or _TIME_NAME.search(label)):
             return text.strip()
     unit = standard_unit(re.split(r"[\s_/,.-]", label)[-1])
@@ -64,7 +64,9 @@ def is_time(label: str) -> bool:
 
 def is_voltage(name: str, unit: str) -> bool:
     """Tell whether a signal says it is a potential. The unit decides, since channels are often misnamed."""
-    return unit in TO_MV if unit else bool(_VOLTAGE_NAME.search(name)) and may_be_voltage(name, unit)
+    return (
+        unit in TO_MV if unit else bool(_VOLTAGE_NAME.search(name)) and may_be_voltage(name, unit) and not is_time(name)
+    )
 
 
 def may_be_voltage(name: str, unit: str) -> bool:

@@ -63,6 +63,7 @@ def read_notes(values: Mapping[str, float | str]) -> Notes:
 
 def from_variables(source: str, variables: Variables) -> Contents:
     """Take arrays for signals. What describes one is sought in its own struct first, and then outside it."""
+    unread = {name: value for name, value in variables.items() if isinstance(value, InputError)}
     variables = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
     if {"data", "datastart", "dataend"} <= variables.keys():
         with parsing(source, "a LabChart export"):
@@ -80,7 +81,16 @@ def from_variables(source: str, variables: Variables) -> Contents:
         for name, value in fields.items():
             path = f"{owner}.{name}".lstrip(".")
             if _is_trace(value) and not units.is_time(name) and not _is_description(name):
-                found += _signals(contents, path, value, _beside(structs, owner, name))
+                try:
+                    found += _signals(contents, path, value, _beside(structs, owner, name))
+                except InputError as error:
+                    unread[path] = error
+    for path, problem in unread.items():
+        # What describes the signals is needed whichever is chosen.
+        if path not in variables and _describes(path.rpartition(".")[2]):
+            raise problem
+        found.append(Signal(path, units.label_unit(path), Sweep.unreadable(problem)))
+        contents.assumed.append(f"the variable {path} cannot be read as a trace, and was not used")
     if len(channels := signals.grouped(found)) < len(found):  # HDF5 lists sweep10 before sweep2
         place = {id(sweep): i for i, channel in enumerate(channels) for sweep in channel.sweeps}
         channels = signals.grouped(sorted(found, key=lambda s: (place[id(s.sweep)], natural_key(s.label))))
@@ -94,6 +104,10 @@ def _is_trace(value: np.ndarray) -> bool:
 
 def _is_description(name: str) -> bool:
     return any(pattern.fullmatch(name.lower()) for pattern in (_RATE, _STEP, _FACTOR))
+
+
+def _describes(name: str) -> bool:
+    return units.is_time(name) or _is_description(name) or "unit" in name.lower()
 
 
 def _beside(structs: dict[str, Variables], owner: str, name: str) -> Variables:

@@ -140,20 +140,34 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
-def as_header(cells: list[str], delimiter: str) -> list[str]:
-    """Remove the comment sign that NumPy writes before a header."""
+def as_header(cells: list[str], delimiter: str, width: int = 0) -> list[str]:
+    """Remove the comment sign that NumPy writes before a header, and split one that is typed unlike its rows."""
     first = cells[0].lstrip("# ")
-    return trimmed(cells[1:] if cells[0] == "#" and delimiter == " " else [first, *cells[1:]])
+    header = trimmed(cells[1:] if cells[0] == "#" and delimiter == " " else [first, *cells[1:]])
+    if delimiter == " ":
+        header = [name.rstrip(",;") for name in header]
+    return (_other_cells(header[0], width) or header) if len(header) == 1 else header
+
+
+def _other_cells(cell: str, count: int) -> list[str]:
+    """Return the `count` cells that another delimiter makes of one, if any does. A unit stays with its name."""
+    splits = (re.split(pattern, cell) for pattern in (r"\s*[\t;|,]\s*", r" +(?![ (\[])"))
+    return next((cells for cells in splits if len(cells) == count > 1), [])
+
+
+def headers(head: Head, delimiter: str) -> Iterator[Header]:
+    """Offer each row as the header, unless the row below it shows that the table has another delimiter."""
+    for position, cells in enumerate(head):
+        below = next((row for row in head[position + 1 :] if not COMMENT.match(row[0])), [])
+        header = as_header(cells, delimiter, len(below))
+        if len(below) != 1 or not _other_cells(below[0], len(header)):
+            yield position + 1, header
 
 
 def named_header(head: Head, delimiter: str, required: Sequence[str]) -> Header | None:
     """Find the first row that has all the required names."""
     wanted = set(map(column_key, required))
-    for position, cells in enumerate(head):
-        header = as_header(cells, delimiter)
-        if wanted <= set(map(column_key, header)):
-            return position + 1, header
-    return None
+    return next((found for found in headers(head, delimiter) if wanted <= set(map(column_key, found[1]))), None)
 
 
 def header_above_numbers(head: Head, delimiter: str) -> Header | None:
