@@ -109,6 +109,8 @@ def _table_columns(table: Table) -> dict[str, _Column]:
                 np.array([column.values[0] for column in row]), error=next((x.error for x in row if x.error), None)
             )
         }
+    if len(table.columns) > 1 and table.is_numeric(0):
+        table.numbers(0, missing=True)  # a row that starts with a word, such as Total, is no cycle
     found: dict[str, _Column] = {}
     for i, label in enumerate(table.columns):
         label = label if label and table.columns.count(label) == 1 else str(i)

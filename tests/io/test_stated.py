@@ -111,6 +111,12 @@ def test_arrays_keep_their_units_and_times():
             pn.read_recording(source, rate=2e4, average=True)
 
 
+def test_an_accent_makes_one_name_however_it_is_stored(tmp_path):
+    (tmp_path / "a.csv").write_text("pre,post\nr\u00e9,b\nb,re\u0301\n", "utf-8")
+    (tmp_path / "b.csv").write_text(",b,re\u0301\nb,0,1\nre\u0301,1,0\n", "utf-8")
+    assert set(pn.read_graph(tmp_path / "a.csv")) == set(pn.read_graph(tmp_path / "b.csv")) == {"b", "r\u00e9"}
+
+
 def test_a_matrix_with_a_unit_or_a_mask_is_refused():
     pq, matrix = pytest.importorskip("quantities"), np.roll(np.eye(4), 1, axis=0)
     for source in (matrix * pq.nS, list(matrix * pq.nS), np.ma.array(matrix, mask=matrix * [1, 0, 0, 0])):

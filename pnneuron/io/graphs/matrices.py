@@ -1,6 +1,7 @@
 """Adjacency matrices, dense or sparse, whose entry in row i, column j is the edge from cell i to cell j."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ def table_graph(table: Table, last_line: int | None = None) -> nx.DiGraph:
     skip = int(named or (headed and all(first) and (width == n_rows + 1 or not table.columns[0])))
     if n_rows > width + 1:
         raise _not_square(table.source, (n_rows, width - skip))
-    labels = table.columns[skip:] if headed else first if skip else []
+    labels = [unicodedata.normalize("NFC", name) for name in table.columns[skip:]] if headed else first if skip else []
     matrix = np.array([table.numbers(column, missing=True) for column in range(skip, width)]).T
     lines = table.lines
     if not labels and n_rows == width + 1 > 3 and matrix[0].tolist() == list(range(width)):

@@ -105,7 +105,8 @@ def from_table(table: Table, source: str = "") -> Contents:
     """Read a time column, if there is one, and a column for each sweep or channel."""
     if not len(table):
         raise InputError(f"{table.source} has fewer than two samples; check that it is the right file")
-    labels, columns, keys, unread = _labels(table), {}, {}, {}
+    labels, keys, unread = _labels(table), {}, {}
+    columns: dict[int, Column] = {}
     for i, label in enumerate(labels):
         needed = units.is_time(label) or units.is_voltage(label, units.label_unit(label))
         if key := _key_kind(label, labels):

@@ -6,6 +6,7 @@ Pandas parses a large table; cells are split here only where it finds a flaw.
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -307,7 +308,9 @@ class _Part:
             if not cell and not missing:
                 raise self._bad(row, "is missing; fill it in or delete the row")
         # OutputFolder.write_csv puts an apostrophe before text that looks like a formula.
-        return [re.sub(r"^'(?=\s*[-+=@])", "", cell) if cell[:1] == "'" else cell for cell in self.cells]
+        cells = [re.sub(r"^'(?=\s*[-+=@])", "", cell) if cell[:1] == "'" else cell for cell in self.cells]
+        # An accent may be a character of its own, which would make two names of one.
+        return [unicodedata.normalize("NFC", cell) for cell in cells]
 
     def numbers(self, missing: bool) -> NDArray[np.float64]:
         cells, joined = self.cells, "\n".join(self.cells)
