@@ -17,8 +17,8 @@ from pnneuron.model import Cell, Channel, Section, Site
 _KINDS = {SOMA: "soma", 2: "axon", 3: "dend", 4: "apic"}
 # A cylinder ends where the diameters in it differ by this factor, once it is this many µm long.
 _TAPER, _SHORTEST_UM = 1.05, 4.0
-# It is halved while its membrane lies so unevenly along its resistance that a leaky one would load it differently.
-_UNEVEN, _MAX_HALVINGS = 2e-3, 6
+# One that tapers strongly is halved while its membrane lies so unevenly along its resistance that a leak would tell.
+_STRONG_TAPER, _UNEVEN, _MAX_HALVINGS = 3.0, 2e-3, 6
 _LEAK = 1e-5  # µS/µm², which is 1 mS/cm²
 _TOLERANCE = 0.01
 _MAX_CONES = 2 * MAX_POINTS
@@ -307,7 +307,8 @@ def _even_cylinders(cones: list[_Cone]) -> Iterator[_Cone]:
     while waiting:
         cones, halvings = waiting.pop()
         length = sum(cone.length for cone in cones)
-        if halvings == _MAX_HALVINGS or _unevenness(cones) < _UNEVEN:
+        widths = [width for cone in cones for width in (cone.near, cone.far)]
+        if halvings == _MAX_HALVINGS or max(widths) < _STRONG_TAPER * min(widths) or _unevenness(cones) < _UNEVEN:
             yield _equivalent(cones)
             continue
         i, before = 0, 0.0

@@ -69,7 +69,7 @@ class Points:
 
     def reordered(self, order: Any) -> "Points":
         """Return the same tree with its points in another order."""
-        arrays = {field.name: getattr(self, field.name)[order] for field in fields(self)[1:]}
+        arrays: dict[str, Any] = {field.name: getattr(self, field.name)[order] for field in fields(self)[1:]}
         parents = np.where(arrays["parents"] < 0, -1, np.argsort(order)[arrays["parents"]])
         return replace(self, **arrays | {"parents": parents})
 
@@ -114,7 +114,7 @@ def _table(source: str, text: str) -> Table:
         line = match[1].replace(";", " ").replace('"', " ")
         cells = line.split()
         # Among cells that are already apart, a comma is a decimal mark.
-        if "," in line and (len(cells) < 7 or cells[0].endswith(",") or cells[1] == ","):
+        if "," in line and (len(cells) < 7 or cells[0].endswith(",") or cells[1].startswith(",")):
             cells = [cell.strip() for cell in line.rstrip(", \t").split(",")] if line.strip(", \t") else []
             widths |= {len(cells)} - {0}
         if not started and _HEADER.fullmatch(" ".join(cells[:7])):
