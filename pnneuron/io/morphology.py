@@ -158,7 +158,9 @@ def _cones(points: Points, stretches: Stretches, radii: Floats) -> list[_Cone | 
     near = np.where(
         stretches.even | (radii[points.parents] == 0) & (points.types != SOMA), radii, radii[points.parents]
     )
-    rows = zip(points.lengths.tolist(), (2 * near).tolist(), (2 * radii).tolist(), stretches.bare.tolist(), strict=True)
+    # Single precision decides where 0.2 and 0.21 differ by the factor of a taper, and so holds the sections' names.
+    starts, ends = ((2 * each).astype(np.float32).tolist() for each in (near, radii))
+    rows = zip(points.lengths.tolist(), starts, ends, stretches.bare.tolist(), strict=True)
     cones = [None if bare else _Cone(length, first, last) for length, first, last, bare in rows]
     _check_count(points, sum(_parts(cone) for cone in cones if cone))
     if stretches.root_is_sphere:

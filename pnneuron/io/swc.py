@@ -70,8 +70,8 @@ class Points:
     def reordered(self, order: Any) -> "Points":
         """Return the same tree with its points in another order."""
         arrays: dict[str, Any] = {field.name: getattr(self, field.name)[order] for field in fields(self)[1:]}
-        parents = np.where(arrays["parents"] < 0, -1, np.argsort(order)[arrays["parents"]])
-        return replace(self, **arrays | {"parents": parents})
+        arrays["parents"] = np.where(arrays["parents"] < 0, -1, np.argsort(order)[arrays["parents"]])
+        return replace(self, **arrays)
 
 
 class Stretches(NamedTuple):
