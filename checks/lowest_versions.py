@@ -17,13 +17,13 @@ CASES = [
         ["."],
         "neuron, numba",
         "stats/test_glm.py topology reports dynamics/test_bifurcation.py engines/test_closed_forms.py "
-        "io/test_tables.py io/test_morphology.py sweep/test_spec.py batch/test_stats.py test_cache.py",
+        "io/test_tables.py io/test_morphology.py sweeps/test_spec.py sweeps/test_stats.py test_cache.py",
     ),
     (
         [".[recordings,morphology,cluster,mpi,ml,notebooks]", "mpich>=4.2"],
         "h5py, igor2, neo, nixio, openpyxl, pynwb, soundfile, dask_jobqueue, mpi4py, sklearn, ipywidgets",
         "io/test_recording_formats.py io/test_recordings.py io/test_stated.py stats/test_anova_and_predictors.py "
-        "sweep/test_executors.py",
+        "sweeps/test_executors.py",
     ),
 ]
 
