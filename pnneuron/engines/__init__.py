@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from pnneuron.engines import checks
+from pnneuron.engines import checks, validity
 from pnneuron.engines.run import Run, Solver
 from pnneuron.errors import InputError, ModelWarning, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
@@ -110,6 +110,7 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
                 own += raised
     for run, result, own in zip(runs, results, said, strict=True):
         own += _said({"step": checks.step(run, result, _rerun), "threshold": checks.threshold(run, result, _rerun)})
+        own += _said({"conversion": validity.outside(run.network, run.watch)})
     return [replace(result, warnings=tuple(own)) if own else result for result, own in zip(results, said, strict=True)]
 
 

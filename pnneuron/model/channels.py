@@ -1,6 +1,6 @@
 """Gated channels. Each gate gives its steady state and time constant at a voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -180,18 +180,27 @@ class Channel:
     reversal : float
         mV.
     gates : sequence of HHGate, SigmoidGate or TableGate
+    temperature_range, reversal_range : (low, high), optional
+        Where the channel is known to hold, in °C and mV, as `channel_from_mod` found. A run outside warns.
     """
 
     name: str
     g_max: float = fields.quantity("S/cm²", "log", at_least=0)
     reversal: float = fields.quantity("mV", "level")
     gates: tuple[Gate, ...] = ()
+    temperature_range: tuple[float, ...] = field(default=(), repr=False)
+    reversal_range: tuple[float, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         fields.identifier(self, "name")
         fields.check(self)
         fields.items(self, "gates", HHGate, SigmoidGate, TableGate)
         fields.distinct_names(self, "gates")
+        for name in ("temperature_range", "reversal_range"):
+            if getattr(self, name) != ():
+                fields.numbers(self, name)
+            if (ends := getattr(self, name)) and (len(ends) != 2 or ends[0] > ends[1]):
+                raise InputError(f"{name} must be empty or (low, high), not {ends}")
 
 
 def hh_channels(

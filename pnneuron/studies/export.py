@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from pnneuron.engines import Solver, checks
+from pnneuron.engines import Solver, checks, validity
 from pnneuron.engines.neuron.hoc.export import export_files
 from pnneuron.errors import InputError, warn
 from pnneuron.io.output import OutputFolder
@@ -41,5 +41,7 @@ def export_hoc(
     # No run of ours will look for these.
     if slips := checks.units(network):
         warn("units", slips)
+    if outside := validity.outside(network):
+        warn("conversion", outside)
     files = export_files(network, Solver("neuron", segment_length, dt, atol), probes, record_step)
     return [out.write_text(name, text) for name, text in files.items()]
