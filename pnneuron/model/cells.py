@@ -198,7 +198,7 @@ class SectionState:
         Left by a run whose spikes are peaks, so that its continuation counts one on the seam once.
     others : sequence of float
         For each of `Section.mechanisms`, its STATEs and then the concentrations that it writes, one value per segment.
-        Empty to leave them as their INITIAL blocks set them.
+        Empty to leave them as their INITIAL blocks set them. A run adds what was derived at its start.
     """
 
     v: tuple[float, ...]

@@ -33,7 +33,8 @@ class Mechanism:
     file : path
     parameters : mapping of str to float
         Values of the file's PARAMETERs, in its units; the others keep their defaults. For an ion that the file uses,
-        such as k, also ``ek`` (mV), ``ki`` and ``ko`` (mM).
+        such as k, also ``ek`` (mV), ``ki`` and ``ko`` (mM). One that the file declares and does not READ or WRITE is
+        the file's, as in NEURON.
     name : str
         Its part of dotted names, as in ``soma.space.tau``; by default the file's SUFFIX.
     position : float
@@ -84,23 +85,28 @@ class Mechanism:
             given = dict(self.parameters)
         except (TypeError, ValueError):
             raise InputError(f"parameters must map names to numbers, not {self.parameters!r}") from None
-        known = [*self.declared.parameters, *(x for ion in self.declared.ions for x in nmodl.ion_variables(ion)[:3])]
+        declared = self.declared
+        currents = {f"i{ion}" for ion in declared.ions}
+        known = [*declared.parameters, *(name for name in declared.shared if name not in currents)]
         for name in given.keys() - set(known):
             raise unknown(f"parameter of {self.file}:", name, known)
-        values = self.declared.parameters | given
+        concentrations = {x for ion in declared.ions for x in nmodl.ion_variables(ion)[1:3] if x in declared.shared}
+        values = declared.parameters | given
         self.__dict__["parameters"] = tuple(
-            (name, check_number(name, values[name], above=0 if self._is_concentration(name) else None))
+            (name, check_number(name, values[name], above=0 if name in concentrations else None))
             for name in known
             if name in values
         )
-
-    def _is_concentration(self, name: str) -> bool:
-        return any(name in nmodl.ion_variables(ion)[1:3] for ion in self.declared.ions)
 
     @property
     def declared(self) -> nmodl.Declarations:
         """What the file declares."""
         return nmodl.declarations(self.source)
+
+    @property
+    def behaviour(self) -> nmodl.Behaviour:
+        """What the file's code does."""
+        return nmodl.behaviour(self.source)
 
     @property
     def is_point(self) -> bool:
@@ -113,6 +119,12 @@ class Mechanism:
         return dict(self.parameters)
 
     @property
+    def ion_values(self) -> dict[str, float]:
+        """Those of the `values` that belong to its ions, and so to the whole section."""
+        shared = set(self.declared.shared)
+        return {name: value for name, value in self.values.items() if name in shared}
+
+    @property
     def suffix(self) -> str:
         """Its name in NEURON: the file's, and a digest of the code, since NEURON cannot replace a mechanism."""
         return f"{self.declared.name}_{nmodl.fingerprint(self.source)[:8]}"
@@ -121,11 +133,11 @@ class Mechanism:
     def variables(self) -> tuple[str, ...]:
         """What a `Probe` can record: the states, the ASSIGNED variables that are not GLOBAL, and those of its ions."""
         declared = self.declared
-        return (*declared.states, *declared.assigned, *(x for ion in declared.ions for x in nmodl.ion_variables(ion)))
+        return (*declared.states, *declared.assigned, *declared.shared)
 
     def unit(self, name: str) -> str:
         """Return the unit of a parameter or variable, as the file states it."""
-        for ion in self.declared.ions:
+        for ion in self.declared.ions if name not in self.declared.units else ():
             if name in (variables := nmodl.ion_variables(ion)):
                 return ("mV", "mM", "mM", "mA/cm²")[variables.index(name)]
         return self.declared.units.get(name, "")
@@ -178,7 +190,7 @@ def writers(mechanisms: Sequence[Mechanism], variable: str) -> list[Mechanism]:
 
 
 def state_names(mechanisms: Sequence[Mechanism]) -> list[str]:
-    """Return what `SectionState.others` holds: each mechanism's STATEs and the concentrations that it writes."""
+    """Return the first rows of `SectionState.others`: each mechanism's STATEs and the concentrations that it writes."""
     return [
         f"{m.name}.{name}"
         for m in mechanisms
@@ -187,6 +199,16 @@ def state_names(mechanisms: Sequence[Mechanism]) -> list[str]:
             *(x for ion, use in m.declared.ions.items() for x in nmodl.ion_variables(ion)[1:3] if x in use.writes),
         )
     ]
+
+
+def kept_names(mechanisms: Sequence[Mechanism]) -> list[str]:
+    """Return the rows that a run adds to those, so that its continuation derives nothing again.
+
+    They are the ASSIGNED variables that are remembered, and for each ion both concentrations and the ``reversal``
+    that its channel had.
+    """
+    remembered = [f"{m.name}.{name}" for m in mechanisms for name in m.behaviour.remembered]
+    return remembered + [x for ion in ions_of(mechanisms) for x in (f"{ion}i", f"{ion}o", f"reversal of {ion}")]
 
 
 def check_section(section: str, channels: Iterable[str], mechanisms: Sequence[Mechanism]) -> None:
@@ -202,16 +224,26 @@ def check_section(section: str, channels: Iterable[str], mechanisms: Sequence[Me
     dense = [m.suffix for m in mechanisms if not m.is_point]
     if len(set(dense)) < len(dense):
         raise InputError(f"one density mechanism stands twice {where}; copy its file, and give that another SUFFIX")
-    for name in (x for ion in ions_of(mechanisms) for x in nmodl.ion_variables(ion)[:3]):
-        if len(found := writers(mechanisms, name)) > 1:
-            raise InputError(f"{found[0].file} and {found[1].file} both write {name} {where}; keep one of them")
-        if len({m.values[name] for m in mechanisms if name in m.values}) > 1:
-            raise InputError(f"the mechanisms {where} share {name} but give it different values; give it once")
+    written: dict[str, Mechanism] = {}
+    given: dict[str, float] = {}
+    for mechanism in mechanisms:
+        for ion, use in mechanism.declared.ions.items():
+            for name in use.writes.intersection(nmodl.ion_variables(ion)[:3]):
+                if (first := written.setdefault(name, mechanism)) is not mechanism:
+                    raise InputError(f"{first.file} and {mechanism.file} both write {name} {where}; keep one of them")
+        for name, value in mechanism.ion_values.items():
+            if given.setdefault(name, value) != value:
+                raise InputError(f"the mechanisms {where} share {name} but give it different values; give it once")
+
+
+def mechanisms_in(cells: Iterable[Any]) -> list[Mechanism]:
+    """Return the mechanisms of all sections of the `cells`."""
+    return [mechanism for cell in cells for section in cell.sections for mechanism in section.mechanisms]
 
 
 def refuse(cells: Iterable[Any], what: str) -> None:
     """Raise the error by which `what`, such as "the fast engine", refuses cells that have a `Mechanism`."""
-    for mechanism in (m for cell in cells for section in cell.sections for m in section.mechanisms):
+    for mechanism in mechanisms_in(cells):
         raise InputError(
             f"{what} cannot run the NMODL of {mechanism.name!r} ({mechanism.file}); simulate on NEURON or, if it is "
             "a voltage-gated channel, turn it into a Channel with channel_from_mod"

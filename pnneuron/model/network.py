@@ -15,7 +15,7 @@ from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 from pnneuron.model import fields
 from pnneuron.model.cells import Cell, CellState, SectionState, Site
 from pnneuron.model.connections import Junction, Synapse
-from pnneuron.model.mechanisms import state_names
+from pnneuron.model.mechanisms import kept_names, state_names
 from pnneuron.model.stimuli import Stimulus
 from pnneuron.model.targets import Targets, resolve, restricted
 
@@ -158,7 +158,8 @@ class Network:
                         f"not {len(state.gates)}"
                     )
                 wanted = len(state.v) * len(state_names(section.mechanisms))
-                if state.others and len(state.others) != wanted:
+                after_run = wanted + len(state.v) * len(kept_names(section.mechanisms))
+                if len(state.others) not in (0, wanted, after_run):
                     raise InputError(
                         f"the initial state of cell {i}'s {section.name} needs {wanted} values for its mechanisms, "
                         f"not {len(state.others)}"

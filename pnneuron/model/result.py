@@ -8,6 +8,7 @@ import numpy as np
 
 from pnneuron.errors import InputError, ModelWarning
 from pnneuron.model.cells import CellState
+from pnneuron.model.mechanisms import mechanisms_in
 from pnneuron.model.network import Network
 from pnneuron.model.probes import Probe
 from pnneuron.model.stimuli import Noise, after
@@ -82,6 +83,7 @@ class Result:
         synapses = tuple(replace(s, onset=s.onset - self.duration) for s in self.network.synapses)
         stimuli = after(self.network.stimuli, self.duration)
         noisy = any(isinstance(stimulus, Noise) for stimulus in stimuli)
+        noisy = noisy or any(m.behaviour.draws for m in mechanisms_in(self.network.distinct_cells[0]))
         carried = {"synapses": synapses, "stimuli": stimuli, "elapsed": self.network.elapsed + self.duration * noisy}
         return self.network.replace(**{"initial_state": self.final_state, **carried, **changes})
 

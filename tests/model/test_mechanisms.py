@@ -110,3 +110,47 @@ def test_a_saved_model_holds_its_code_and_cannot_vouch_for_it(tmp_path):
         path.write_text(json.dumps(data))
         with pytest.raises(pn.InputError, match=message):
             pn.load(path)
+
+
+def test_declarations_are_read_word_by_word():
+    found = nmodl.declarations("""DEFINE N 2
+        NEURON { SUFFIX a  USEION cl READ ecl VALENCE -1  USEION cl WRITE icl REPRESENTS CHEBI:17996  RANGE n }
+        PARAMETER { TOTBUF = 3 (mM) <0, 1e9>  n = N  WITHIN = - 1.e-3  ecl = -70  cli = 0  FROMAGE }
+        STATE { a FROM -1 TO N START 0.5 (1/ms)  TOTAL[N]  STARTED <1e-6> }""")
+    assert found.parameters == {"TOTBUF": 3, "n": 2, "WITHIN": -1e-3, "cli": 0, "FROMAGE": 0}
+    assert found.states == ("a", "TOTAL[0]", "TOTAL[1]", "STARTED") and found.units["a"] == "1/ms"
+    assert found.ions == {"cl": ({"ecl"}, {"icl"}, -1)} and found.shared == ("ecl", "clo", "icl")
+
+
+@pytest.mark.parametrize(
+    ("code", "reason"),
+    [
+        ("BREAKPOINT { SOLVE d METHOD cnexp } DERIVATIVE d { LOCAL a, t  t = 1  f(t)  m' = -m/t }", ""),
+        ("BREAKPOINT { at_time(2)  x = t } NET_RECEIVE (w) { y = t + normrand(0, 1) }", ""),
+        ("BREAKPOINT { g(1) } PROCEDURE g(t) { TABLE x DEPEND dt FROM 0 TO 1 WITH 9  x = t  x = x/2 }", ""),
+        ("BREAKPOINT { x = g() } FUNCTION g() { g = sin(t) }", "reads t without"),
+        ("INITIAL { x = exp(-dt) }", "reads dt"),
+        ("BEFORE BREAKPOINT { x = poisrand(2) }", "draws random"),
+        ("BREAKPOINT { VERBATIM x = drand48(); ENDVERBATIM }", "draws random"),
+        ("BREAKPOINT { SOLVE d METHOD euler } DERIVATIVE d { m' = -m }", "uses METHOD euler"),
+        ("BREAKPOINT { SOLVE d METHOD cnexp } DERIVATIVE d { if (m < 0) { m = 0 } m' = -1 }", "sets the state m"),
+        ("AFTER SOLVE { y = 1  x = x + y }", "updates x"),
+    ],
+)
+def test_what_needs_a_fixed_step_is_recognised(code, reason):
+    found = nmodl.behaviour("NEURON { SUFFIX a } ASSIGNED { x y } STATE { m } PROCEDURE f(dt) { y = dt } " + code)
+    assert found.fixed_step.startswith(reason) and bool(found.fixed_step) == bool(reason)
+
+
+@pytest.mark.parametrize(
+    "unit",
+    ["STATE ", "STATE { ", "a (", "a < ", "a ", "{", "}", "1", " ", "a=b ", "USEION k READ ", "DEFINE N ", "a[9999] "],
+)
+@pytest.mark.parametrize("block", ["", "NEURON {", "STATE {", "INITIAL {"])
+def test_any_long_text_is_read_or_refused(block, unit):
+    """In a time that grew as the square of the length, the first of these alone would take minutes."""
+    text = f"NEURON {{ SUFFIX a }} {block}{unit * (50_000 // len(unit))}"
+    try:
+        assert not pn.Mechanism("a.mod", source=text).behaviour.draws
+    except pn.InputError as error:
+        assert "too many variables" in str(error)

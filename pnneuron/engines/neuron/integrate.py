@@ -8,6 +8,7 @@ from pnneuron.engines.neuron.apart import alone
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms
 from pnneuron.engines.neuron.live.build import built, run_live, stepped
 from pnneuron.engines.neuron.live.session import configured
+from pnneuron.engines.neuron.nmodl.adapting import fit_solver
 from pnneuron.engines.neuron.stimuli import require_fixed_step
 from pnneuron.engines.run import Run
 from pnneuron.engines.watch import Watch
@@ -22,6 +23,7 @@ def prepare() -> None:
 
 def integrate(run: Run, progress: Progress) -> Result:
     """Build the network, run it, and leave NEURON as it was."""
+    run.solver = fit_solver(run.network, run.solver)
     require_fixed_step(run.network, run.solver.dt)
     # The user's function need not pickle.
     sent, until = copy.copy(run), run.until

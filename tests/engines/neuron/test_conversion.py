@@ -99,3 +99,54 @@ def test_a_sum_of_components_and_a_missing_conductance_are_refused():
         pn.channel_from_mod(FILES / "mixed.mod", current="isum")
     with pytest.raises(pn.InputError, match="give its conductance"):
         pn.channel_from_mod(FILES / "mixed.mod", {"gh": 0}, current="ih")
+
+
+SHAPED = """NEURON { SUFFIX shaped  USEION k READ ek WRITE ik }
+PARAMETER { gbar = 0.01 (S/cm2)  q10 = 1  hot = 99 (degC)  follows = 0  top = 1 }
+ASSIGNED { v (mV)  ek (mV)  ik (mA/cm2)  celsius (degC) }
+STATE { n }
+INITIAL { n = steady(v) }
+BREAKPOINT { SOLVE gate METHOD cnexp  ik = q10^((celsius - 23)/10)*gbar*n*n*(v - ek) }
+DERIVATIVE gate { n' = pow(2.3, (celsius - 23)/10)*(steady(v) - n)/2 }
+FUNCTION steady(v) {
+    steady = top/(1 + exp(-(v + 30 - follows*(ek + 80))/10))
+    if (celsius > hot) { steady = steady/2 }
+}
+"""
+
+
+def shaped(**values):
+    return pn.Mechanism("shaped.mod", {"ek": -80} | values, source=SHAPED)
+
+
+def held(part, v=0, **options):
+    soma = pn.Section(
+        "soma", 10, 10, **{"channels" if isinstance(part, pn.Channel) else "mechanisms": [part]}, lumped=True
+    )
+    return pn.Network([pn.Cell("c", [soma])], duration=8, v_init=v, stimuli=[pn.VoltageClamp(0, v)], **options)
+
+
+def test_a_gate_that_opens_beyond_one_is_scaled():
+    channel = pn.channel_from_mod(shaped(top=1.3))
+    ours, theirs = (
+        pn.simulate(held(x, temperature=17), probes=[pn.Probe(0, "clamp.i")]) for x in (channel, shaped(top=1.3))
+    )
+    assert channel.g_max == pytest.approx(0.0169, rel=1e-4) and channel.reversal_range == ()
+    assert ours.signals[0, -1] == pytest.approx(theirs.signals[0, -1], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("values", "changes", "message"),
+    [
+        ({"q10": 2.3}, {"temperature": 17}, "at 27 °C only, not at 17"),
+        ({"hot": 41}, {"temperature": 42}, "from 0 to 40 °C, not at 42"),
+        ({"follows": 1}, {"shaped.reversal": -70}, "at -80 mV of reversal only, not at -70"),
+        ({}, {"v": 120}, "from -150 to 100 mV, not at 120"),
+    ],
+)
+def test_a_converted_channel_remembers_where_it_holds(values, changes, message, engine, tmp_path):
+    channel = pn.channel_from_mod(shaped(**values), temperature=27)
+    assert not pn.simulate(held(channel), engine).warnings
+    network = held(channel, **changes) if "v" in changes else pn.with_parameters(held(channel), changes)
+    with pytest.warns(pn.ModelWarning, match=message):
+        pn.simulate(pn.load(pn.save(network, tmp_path / "network.json")), engine)

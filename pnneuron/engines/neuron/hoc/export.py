@@ -21,12 +21,11 @@ from pnneuron.engines.neuron.mechanisms import (
     state_variables,
 )
 from pnneuron.engines.neuron.nmodl import adapting
-from pnneuron.engines.neuron.nmodl.inserting import section_ions
+from pnneuron.engines.neuron.nmodl.inserting import generator_seed, section_ions, state_rows, stream_ids
 from pnneuron.engines.neuron.stimuli import Drive, Target, trains
 from pnneuron.engines.run import Run, Solver, check_segments
 from pnneuron.errors import InputError
-from pnneuron.model import Network, Probe, Site, noise
-from pnneuron.model.mechanisms import state_names
+from pnneuron.model import Network, Probe, Section, SectionState, Site, noise
 from pnneuron.model.probes import Reading
 from pnneuron.model.probes import reading as reading_of
 from pnneuron.paths import sources
@@ -129,6 +128,7 @@ def export_files(
 ) -> dict[str, str]:
     """Return the text of each file of the folder, by name. Its run writes the `probes` to signals.csv."""
     run = Run(network, solver, record_step=record_step, probes=probes)
+    run.solver = adapting.fit_solver(network, run.solver)
     length, dt = run.solver.segment_length, run.steps()[1] if run.solver.dt else None
     assert length is not None
     check_segments(sum(section.segments(length) for cell in network.cells for section in cell.sections))
@@ -138,7 +138,7 @@ def export_files(
     if inserted.mechanisms:
         files["own.hoc"] = _text(inserted.lines())
     if not dt:
-        adapting.refuse_variable_step(inserted.mechanisms)
+        adapting.check_variable_step(inserted.mechanisms)
     if network.stimuli:
         files |= _stimulus_files(model, dt)
     if readings:
@@ -303,6 +303,8 @@ class HocInserted:
         self._model, self._network = model, model.network
         self.mechanisms = adapting.usable(model.network)
         self.files = {f"{m.suffix}.mod": adapting.adapted(m) for m in self.mechanisms}
+        if adapting.needs_seeder(self.mechanisms):
+            self.files["pn_seed.mod"] = adapting.SEEDER[1]
         self._sections = [(i, s) for i, cell in enumerate(model.network.cells) for s in cell.sections if s.mechanisms]
         points = [(i, s.name, m.name) for i, s in self._sections for m in s.mechanisms if m.is_point]
         self._points = {key: f"own_point[{number}]" for number, key in enumerate(points)}
@@ -316,6 +318,8 @@ class HocInserted:
         if epochs := adapting.epochs(self.mechanisms):
             yield "// Their tables are filled again after the INITIAL blocks.\nobjref own_tables"
             yield f'own_tables = new FInitializeHandler("{{ {"  ".join(f"{name} += 1" for name in epochs)} }}")'
+        if "pn_seed.mod" in self.files:
+            yield f'objref seeder\nseeder = new FInitializeHandler(3, "start_pn_seed({generator_seed(self._network)})")'
         for i, section in self._sections:
             here = on(i, section.name)
             for mechanism in section.mechanisms:
@@ -328,9 +332,19 @@ class HocInserted:
                 else:
                     yield f"{here} insert {mechanism.suffix}"
                     yield from (f"{here} {name}_{mechanism.suffix} = {x!r}" for name, x in values.items())
-            for ion in section_ions(section, self._network.temperature):
+            for mechanism, name, first, second in stream_ids(self._network, i, section):
+                if point := self._points.get((i, section.name, mechanism.name)):
+                    yield f"{{ {point}.{name}.set_ids({first}, {second}, 0) }}"
+                else:
+                    stream = f"{name}_{mechanism.suffix}(x)"
+                    yield f"{here} for (x, 0) {{ {stream}.set_ids({first}, {second}, int(x*nseg)) }}"
+            for ion in section_ions(section, self._network.temperature, self._start(i, section)):
                 style = f'ion_style("{ion.name}_ion", {", ".join(map(str, ion.style))})  ' if ion.style else ""
                 yield f"{here} {{ {style}{assignments(ion.start)} }}"
+
+    def _start(self, cell: int, section: Section) -> SectionState | None:
+        states = self._network.initial_state
+        return states[cell][self._network.cells[cell].index(Site(section.name))] if states else None
 
     def variable(self, cell: int, site: Site, dotted: str) -> str:
         """Return hoc's name for a variable such as ``space.ko``, where the site's section is the current one."""
@@ -344,9 +358,9 @@ class HocInserted:
     def state(self) -> Iterator[str]:
         """Yield the mechanisms' part of the network's initial state."""
         for i, section in self._sections:
-            state = self._network.initial_state[i][self._network.cells[i].index(Site(section.name))]
-            count = section.segments(self._model.length)
-            for name, row in zip(state_names(section.mechanisms), state.others_on_mesh(count).tolist(), strict=False):
+            state, count = self._start(i, section), section.segments(self._model.length)
+            assert state is not None
+            for name, row in state_rows(section, state, count).items():
                 for j, value in enumerate(row):
                     target = self.variable(i, Site(section.name, (j + 0.5) / count), name)
                     yield f"{on(i, section.name)} {{ {target} = {value!r} }}"

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.engines import checks
+from pnneuron.engines import checks, validity
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
 from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell, point
 from pnneuron.engines.neuron.live.junctions import Transfers, connect
 from pnneuron.engines.neuron.live.playing import Player, Trains
-from pnneuron.engines.neuron.live.sampling import Sampler
+from pnneuron.engines.neuron.live.sampling import Sampler, likely_cause
 from pnneuron.engines.neuron.live.session import TURN, Handler, configured, refusals
 from pnneuron.engines.neuron.mechanisms import CellKind, alpha_parameters, network_mechanisms
 from pnneuron.engines.neuron.nmodl import adapting
@@ -74,18 +74,16 @@ class LiveNetwork:
         if ranks > len(network):
             raise InputError(f"{len(network)} cells cannot be spread over {ranks} ranks; start fewer")
         if usable := adapting.usable(network):
-            self._keeper = Keeper(usable)
+            self._keeper = Keeper(usable, network)
         # A transfer is quicker than following a pointer. Among ranks it would have to be made by all at once.
         if parallel or (private and network.edges and context.nhost() == 1 and available("pn_gap")):
             self._transfers = Transfers(watched=not private)
         kinds, index = network_mechanisms(network, GENERATED.tables())
         GENERATED.load(mechanism for kind in kinds for inserted in kind.mechanisms for mechanism in inserted)
         for number, which in enumerate(index):
-            cell = (
-                LiveCell(number, kinds[which], segment_length, network.temperature) if number % ranks == rank else None
-            )
+            cell = LiveCell(number, kinds[which], segment_length, network) if number % ranks == rank else None
             if cell and self._keeper:
-                self._keeper.sections += cell.inserted.values()
+                self._keeper.sections += [(number, inserted) for inserted in cell.inserted.values()]
             self.cells.append(cell)
             self.sections.append(cell.sections if cell else {})
         if self._transfers:
@@ -155,7 +153,7 @@ class LiveNetwork:
         h, network = self._h, self.network
         if not network.initial_state:
             h.finitialize(network.v_init)
-            for inserted in self._keeper.sections if self._keeper else ():
+            for _, inserted in self._keeper.sections if self._keeper else ():
                 inserted.check_start()
             return
         for section in h.allsec():
@@ -280,10 +278,12 @@ def _run_shared(live: LiveNetwork, run: Run, show: bool) -> Result:
     if not (whole or run.solver.dt):
         raise InputError("a network that is spread over ranks runs at a fixed step; give one, such as `dt=0.001`")
     with TURN, collected_warnings() as raised, Progress("simulating", run.network.duration, show=show) as progress:
+        run.solver = adapting.fit_solver(run.network, run.solver)
         with configured(stepped(run), run.network.temperature, threads=True):
             result, end = run_live(live, run, progress.advance), h.t
         h.t = end
-        for kind, message in (("units", checks.units(run.network)), ("threshold", checks.threshold(run, result))):
+        doubts = {"units": checks.units(run.network), "threshold": checks.threshold(run, result)}
+        for kind, message in (doubts | {"conversion": validity.outside(run.network, run.watch)}).items():
             if message:
                 warn(kind, message)
     return replace(result, warnings=tuple(warn(warning.kind, str(warning)) for warning in raised))
@@ -302,7 +302,8 @@ def run_live(live: LiveNetwork, run: Run, progress: Callable[[float], None]) -> 
     except WorkError:
         raise
     except RuntimeError as error:
-        raise WorkError(f"NEURON failed at {h.t:.6g} ms: {' '.join(str(error).split())}") from error
+        said = " ".join(str(error).rpartition("hoc_execerror:")[2].split())
+        raise WorkError(f"NEURON failed at {h.t:.6g} ms ({said}); {likely_cause(run)}") from error
     finally:
         if live.player:
             live.player.grid = None

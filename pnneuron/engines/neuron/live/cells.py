@@ -7,7 +7,7 @@ import numpy as np
 
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source, require
 from pnneuron.engines.neuron.mechanisms import CellKind, ChannelMechanism, GateTables, noise_starts, state_variables
-from pnneuron.engines.neuron.nmodl.inserting import Inserted
+from pnneuron.engines.neuron.nmodl.inserting import Inserted, state_rows
 from pnneuron.model import Network, SectionState, Site
 from pnneuron.model.cells import CellState
 
@@ -63,13 +63,14 @@ class LiveCell:
     `inserted` has the users' mechanisms of each section that has any.
     """
 
-    def __init__(self, number: int, kind: CellKind, segment_length: float, temperature: float) -> None:
+    def __init__(self, number: int, kind: CellKind, segment_length: float, network: Network) -> None:
         h = load_mechanisms()
         self.cell, self.mechanisms = cell, mechanisms = kind
         self.sections: dict[str, Any] = {}
         self.biases: list[Any] = []
         self.inserted: dict[str, Inserted] = {}
-        for section, channels, joint in zip(cell.sections, mechanisms, cell.joints, strict=True):
+        states = network.initial_state[number] if network.initial_state else [None for _ in cell.sections]
+        for section, channels, joint, state in zip(cell.sections, mechanisms, cell.joints, states, strict=True):
             live = self.sections[section.name] = h.Section(name=f"cell{number}_{section.name}")
             live.L, live.diam = section.length, section.diameter
             live.Ra, live.cm = section.resistivity, section.capacitance
@@ -80,7 +81,7 @@ class LiveCell:
                     setattr(live, mechanism.variable(name), value)
             live.nseg = section.segments(segment_length)
             if section.mechanisms:
-                self.inserted[section.name] = Inserted(live, section, temperature)
+                self.inserted[section.name] = Inserted(live, section, network.temperature, state)
             if joint is not None:
                 parent = self.sections[joint.section]
                 live.connect(parent(joint.position) if joint.position in (0, 1) else segment_at(parent, joint))
@@ -112,7 +113,7 @@ class LiveCell:
                 for segment, value in zip(live, row, strict=True):
                     setattr(segment, name, value)
             if section.mechanisms:
-                self.inserted[section.name].restore(kept.others_on_mesh(live.nseg))
+                self.inserted[section.name].restore(state_rows(section, kept, live.nseg))
 
     def state(self) -> CellState:
         """Return the potential and the gates of every segment."""

@@ -9,6 +9,7 @@ from pnneuron.engines.signals import Tap
 from pnneuron.engines.watch import WINDOWS
 from pnneuron.errors import WorkError
 from pnneuron.model import VoltageClamp
+from pnneuron.model.mechanisms import mechanisms_in
 
 _OVERLAP = 3
 _LEAP = 3
@@ -75,10 +76,7 @@ class Sampler:
     def _flush(self, last: bool = False) -> None:
         t, v, time = self._t[: self._rows], self._v[: self._rows], self._run.time
         if not (np.all(np.abs(v[:, : self._cells]) < 1e6) and np.isfinite(v).all()):
-            remedy = "check the parameters and the step"
-            if self._dt and self._run.network.edges:
-                remedy += ": a junction on a thin section needs a smaller dt, or none"
-            raise WorkError(f"a potential diverged on NEURON before {t[-1]:.4g} ms; {remedy}")
+            raise WorkError(f"a potential diverged on NEURON before {t[-1]:.4g} ms; {likely_cause(self._run)}")
         if self._rows < 2 or (self._rows == self._read + 1 and not last):
             return
         curve, slopes = spline(t, v)
@@ -125,6 +123,19 @@ class Sampler:
             above = cubic[:, step, cell]
             above[3] -= network.thresholds[cell]
             watch.add_spikes(cell, t[step] + _root(above, width[step]))
+
+
+def likely_cause(run: Run) -> str:
+    """Say why the solver may have failed, and what to try."""
+    network, solver = run.network, run.solver
+    named = ", ".join(sorted({str(m.file) for m in mechanisms_in(network.distinct_cells[0])}))
+    if solver.dt:
+        cause = "a junction on a thin section" if network.edges else "a quick gate"
+        return f"check the parameters and the step: {named or cause} may need a smaller `dt`, or none"
+    cause = "a parameter may be far out of range"
+    if named:
+        cause = f"a state of {named} that is as small as the tolerance, such as a concentration, may have crossed 0"
+    return f"{cause}; try `atol={max((solver.atol or 0) / 100, 1e-12):g}`, or a fixed step such as `dt=0.0025`"
 
 
 def _root(polynomials: np.ndarray, widths: np.ndarray) -> np.ndarray:

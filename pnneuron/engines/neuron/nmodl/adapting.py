@@ -1,25 +1,42 @@
 """The copy of a user's NMODL that NEURON compiles, and its errors in terms of the user's file."""
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 from pnneuron.engines.neuron.compiling.compiler import CompileError
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source
-from pnneuron.errors import InputError, WorkError
+from pnneuron.engines.run import NEURON_ATOL, Solver
+from pnneuron.errors import InputError, WorkError, warn
 from pnneuron.model import Network, Section, nmodl
-from pnneuron.model.mechanisms import Mechanism
+from pnneuron.model.mechanisms import Mechanism, mechanisms_in
 
 # A GLOBAL that every TABLE is made to DEPEND on. Changing it has NEURON fill the tables again, which it would not do
 # for a parameter or a temperature that the file forgot to list.
 EPOCH = "pn_epoch"
+# Only NMODL can reach the generator behind normrand and its like.
+SEEDER = "pn_seed", "NEURON { SUFFIX pn_seed }\nPROCEDURE start(x) { set_seed(x) }\n"
+FIXED_STEP_MS = 0.0025
+_GLOBALS = -1
+_agreed: set[str] = set()
 
 
 def usable(network: Network) -> list[Mechanism]:
     """Return the network's distinct mechanisms, having checked that the user trusts them."""
-    found = [m for cell in network.distinct_cells[0] for section in cell.sections for m in section.mechanisms]
+    found = mechanisms_in(network.distinct_cells[0])
     for mechanism in {(m.file, m.suffix, m.trusted): m for m in found}.values():
         mechanism.check_usable()
+    for file, behaviour in {m.file: m.behaviour for m in found}.items():
+        if behaviour.unseeded:
+            warn("seed", f"{file} {behaviour.unseeded}, so its random numbers do not follow the network's seed.")
+        if behaviour.timed and network.initial_state:
+            warn(
+                "start",
+                f"{file} goes by the time, and in a continuation t starts at 0 again; shift the file's own times, "
+                "or simulate in one run.",
+            )
     return list(dict.fromkeys(found))
 
 
@@ -39,6 +56,54 @@ def load(mechanism: Mechanism) -> None:
         load_source(mechanism.suffix, adapted(mechanism))
     except CompileError as error:
         raise _explained(mechanism, error) from None
+    # Once, while the GLOBALs still have their defaults.
+    if mechanism.suffix not in _agreed:
+        if differences := list(_differences(mechanism)):
+            raise InputError(
+                f"pnneuron reads {mechanism.file} otherwise than NEURON does: {'; '.join(differences[:5])}. "
+                "Declare those as 'name = number (unit)', one to a line"
+            )
+        _agreed.add(mechanism.suffix)
+    if needs_seeder([mechanism]):
+        load_source(*SEEDER)
+
+
+def needs_seeder(mechanisms: Iterable[Mechanism]) -> bool:
+    """Tell whether any of the mechanisms draws from the generator that `SEEDER` starts."""
+    return any(m.behaviour.draws.difference(m.declared.listed["RANDOM"]) for m in mechanisms)
+
+
+def _compiled(mechanism: Mechanism, kind: int) -> dict[str, float]:
+    """Return the variables of one of MechanismStandard's kinds, an array's as its elements, with their defaults."""
+    h, found = load_mechanisms(), {}
+    standard, label = h.MechanismStandard(mechanism.suffix, kind), h.ref("")
+    for i in range(int(standard.count())):
+        size, name = int(standard.name(label, i)), label[0].removesuffix(f"_{mechanism.suffix}")
+        value = getattr(h, label[0]) if kind == _GLOBALS else standard.get(label[0])
+        found |= {name: value} if size == 1 else {f"{name}[{j}]": 0.0 for j in range(size)}
+    return found
+
+
+def _differences(mechanism: Mechanism) -> Iterator[str]:
+    """Hold our reading of a file against the mechanism that NEURON has made of it."""
+    declared = mechanism.declared
+    parameters, assigned, states, shared = (_compiled(mechanism, kind) for kind in (1, 2, 3, _GLOBALS))
+    defaults = parameters | shared
+    for name, value in declared.parameters.items():
+        if name not in defaults:
+            yield f"{name} is no parameter in NEURON"
+        # NEURON's translator keeps six digits.
+        elif not math.isclose(value, defaults[name], rel_tol=1e-5):
+            yield f"{name} is {defaults[name]:g} in NEURON, not {value:g}"
+    # NEURON shows an array of one element as a number.
+    ours, theirs = ({name.removesuffix("[0]") for name in found} for found in (declared.states, states))
+    for name in sorted((ours ^ theirs).difference(declared.shared)):
+        yield f"{name} is {'a' if name in theirs else 'no'} STATE in NEURON"
+    everything = {name.partition("[")[0] for name in (*defaults, *assigned, *states)}
+    for name in sorted({name.partition("[")[0] for name in declared.assigned} - everything):
+        yield f"{name} is no variable in NEURON"
+    for name in sorted(everything - declared.seen - theirs - {EPOCH, "usetable"}):
+        yield f"NEURON also has {name}"
 
 
 def adapted(mechanism: Mechanism) -> str:
@@ -54,24 +119,29 @@ def _adapted(text: str, suffix: str) -> str:
         x if x.isascii() or bare != " " else "?" for x, bare in zip(text, nmodl.without_comments(text), strict=True)
     )
     edits = [(*found.span(1), suffix) for found in re.finditer(r"\b(?:SUFFIX|POINT_PROCESS)\s+(\w+)", code)]
-    currents = declared.listed["NONSPECIFIC_CURRENT"] + declared.listed["ELECTRODE_CURRENT"]
+    visible = {
+        *declared.listed["RANGE"],
+        *declared.listed["NONSPECIFIC_CURRENT"],
+        *declared.listed["ELECTRODE_CURRENT"],
+    }
     hidden = [name.partition("[")[0] for name in declared.assigned] + private_currents(declared)
-    hidden = [name for name in dict.fromkeys(hidden) if name not in declared.listed["RANGE"] + currents]
+    hidden = [name for name in dict.fromkeys(hidden) if name not in visible]
     end = next(nmodl.blocks(code, "NEURON")).end
     edits.append((end, end, f" RANGE {', '.join(hidden)} " if hidden else ""))
-    for table in re.finditer(r"\bTABLE\b([^{}]*?)\bFROM\b", code):
-        edits.append((table.end(1), table.end(1), f", {EPOCH} " if "DEPEND" in table[1] else f" DEPEND {EPOCH} "))
+    for table in re.finditer(r"\bTABLE\b((?:(?!\bTABLE\b)[^{}])*?)\bFROM\b", code):
+        depends = "DEPEND" in nmodl.names(table[1])
+        edits.append((table.end(1), table.end(1), f", {EPOCH} " if depends else f" DEPEND {EPOCH} "))
     # CVode's absolute tolerance is larger than the whole concentration of calcium in a cell.
-    for block in nmodl.blocks(code, "STATE") if "cai" in declared.listed["WRITE"] else ():
-        for state in nmodl.VARIABLE.finditer(code, block.start, block.end):
-            if "<" not in state[0] and (state["name"] == "cai" or (state["unit"] or "").strip() == "mM"):
-                end_of_state = state.start() + len(state[0].rstrip())
-                edits.append((end_of_state, end_of_state, " <1e-4>"))
+    for state in nmodl.variables(code, "STATE") if "cai" in declared.listed["WRITE"] else ():
+        if not state.limited and (state.name == "cai" or state.unit == "mM"):
+            edits.append((state.end, state.end, " <1e-4>"))
     if has_table(text):
         edits.append((end + 1, end + 1, f" PARAMETER {{ {EPOCH} = 0 }}"))
-    for start, stop, new in sorted(edits, reverse=True):
-        text = text[:start] + new + text[stop:]
-    return text + "\n"
+    pieces, done = [], 0
+    for start, stop, new in sorted(edits):
+        pieces += [text[done:start], new]
+        done = stop
+    return "".join(pieces) + text[done:] + "\n"
 
 
 def private_currents(declared: nmodl.Declarations) -> list[str]:
@@ -92,8 +162,8 @@ def epochs(mechanisms: Iterable[Mechanism]) -> list[str]:
 
 def range_values(mechanism: Mechanism) -> dict[str, float]:
     """Return the parameters that each segment or point has its own of."""
-    declared, values = mechanism.declared, mechanism.values
-    return {name: values[name] for name in declared.parameters if name in declared.listed["RANGE"]}
+    ranged = mechanism.declared.parameters.keys() & mechanism.declared.listed["RANGE"]
+    return {name: value for name, value in mechanism.values.items() if name in ranged}
 
 
 def locate(section: Section, dotted: str) -> tuple[Mechanism | None, str, int | None]:
@@ -102,26 +172,35 @@ def locate(section: Section, dotted: str) -> tuple[Mechanism | None, str, int | 
         return None, dotted, None
     name, variable, *index = re.split(r"[.\[]", dotted.removesuffix("]"))
     mechanism = next(m for m in section.mechanisms if m.name == name)
-    of_ions = any(variable in nmodl.ion_variables(ion) for ion in mechanism.declared.ions)
-    shared = of_ions and variable not in private_currents(mechanism.declared)
+    shared = variable in mechanism.declared.shared and variable not in private_currents(mechanism.declared)
     return None if shared else mechanism, variable, int(index[0]) if index else None
 
 
-def refuse_variable_step(mechanisms: Iterable[Mechanism]) -> None:
-    """Refuse, for CVode, a mechanism that advances its own states."""
-    for mechanism in (m for m in mechanisms if _steps_itself(m.source)):
-        raise InputError(
-            f"{mechanism.file} advances its states in a PROCEDURE, which needs a fixed step; "
-            "give one, such as `dt=0.0025`, or use a DERIVATIVE block"
-        )
+def fit_solver(network: Network, solver: Solver) -> Solver:
+    """Return the resolved `solver`, with a fixed step in place of the default CVode if a mechanism needs one."""
+    mechanisms = mechanisms_in(network.distinct_cells[0])
+    needy = next((m for m in mechanisms if m.behaviour.fixed_step), None)
+    if solver.atol != NEURON_ATOL or needy is None or any(m.behaviour.steps_itself for m in mechanisms):
+        return solver
+    warn(
+        "solver",
+        f"{needy.file} {needy.behaviour.fixed_step}, so the run takes a fixed step of {FIXED_STEP_MS:g} ms in place of "
+        "CVode; choose one with `dt`.",
+    )
+    return replace(solver, dt=FIXED_STEP_MS, atol=None)
 
 
-@lru_cache(maxsize=64)
-def _steps_itself(text: str) -> bool:
-    code = nmodl.skeleton(text)
-    procedures = {block.name for block in nmodl.blocks(code, "PROCEDURE")}
-    solved = (re.findall(r"\bSOLVE\s+(\w+)\b(?!\s+METHOD)", block.body) for block in nmodl.blocks(code, "BREAKPOINT"))
-    return any(procedures.intersection(found) for found in solved)
+def check_variable_step(mechanisms: Iterable[Mechanism]) -> None:
+    """Refuse, or warn of, a mechanism that is about to run under CVode and was written for a fixed step."""
+    remedy = f"give one, such as `dt={FIXED_STEP_MS:g}`"
+    for file, behaviour in {m.file: m.behaviour for m in mechanisms}.items():
+        if behaviour.steps_itself:
+            raise InputError(
+                f"{file} advances its states in a {behaviour.steps_itself}, which needs a fixed step; {remedy}, "
+                "or use a DERIVATIVE block"
+            )
+        if behaviour.fixed_step:
+            warn("solver", f"{file} {behaviour.fixed_step}, and may go wrong without a fixed step; {remedy}.")
 
 
 def shared_values(mechanisms: Iterable[Mechanism]) -> dict[str, float]:
@@ -142,19 +221,8 @@ def shared_values(mechanisms: Iterable[Mechanism]) -> dict[str, float]:
             shared[f"{name}_{suffix}"] = values[name]
         if has_table(first.source):
             # One table serves all segments, and would give them the kinetics of the first.
-            shared[f"usetable_{suffix}"] = float(not varied & _behind_tables(first.source))
+            shared[f"usetable_{suffix}"] = float(not varied & nmodl.behind_tables(first.source))
     return shared
-
-
-def _behind_tables(text: str) -> set[str]:
-    """Return every name that a TABLE's values may depend on."""
-    code = nmodl.skeleton(text)
-    routines = [(block.name, block.body) for block in nmodl.blocks(code, "PROCEDURE|FUNCTION")]
-    uses = routines + re.findall(r"\b(\w+)\s*(?:\[[^]]*\])?\s*=(?!=)(?=([^\n]*))", code)
-    found = {name for name, body in routines if "TABLE" in nmodl.names(body)}
-    while more := {used for name, body in uses if name in found for used in nmodl.names(body)} - found:
-        found |= more
-    return found
 
 
 def _explained(mechanism: Mechanism, error: CompileError) -> Exception:

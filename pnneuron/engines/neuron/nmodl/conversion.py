@@ -1,5 +1,6 @@
 """Turn the NMODL of a voltage-gated channel into a `Channel` of tables, by measuring it on NEURON."""
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,7 @@ from pnneuron.engines.neuron.compiling.loading import load_mechanisms
 from pnneuron.engines.neuron.live.session import configured
 from pnneuron.engines.neuron.nmodl.inserting import Inserted, Keeper
 from pnneuron.engines.run import Solver
-from pnneuron.errors import InputError, check_number, unknown, warn
+from pnneuron.errors import InputError, check_number, collected_warnings, unknown, warn
 from pnneuron.model import Channel, Network, Section, TableGate, nmodl
 from pnneuron.model.channels import MAX_POWER
 from pnneuron.model.mechanisms import Mechanism
@@ -26,7 +27,9 @@ _HELD = _GRID + 1e-6
 _PROBE_DT = 1e-5
 _INSTANT_MS = 1e-5
 _TOLERANCE = 0.01
-_CODE = "BREAKPOINT|INITIAL|DERIVATIVE|PROCEDURE|FUNCTION"
+_TEMPERATURES = np.arange(0, 50.1, 2.5)
+# A state may be in per cent. Scaled from much more, it would drown in CVode's tolerance.
+_LARGEST_STATE = 150
 
 
 class _Misfit(Exception):
@@ -57,7 +60,7 @@ def channel_from_mod(
         By default the file's SUFFIX, or for one of several currents ``na``, ``k`` and so on.
     temperature : float, optional
         °C; by default 27. If the file's rates follow a Q10 and nothing else in it depends on temperature, the gates
-        take that Q10 and hold at any temperature. Otherwise the channel holds at this one alone.
+        take that Q10. `Channel.temperature_range` keeps where the channel was found to hold, and a run outside warns.
 
     Raises
     ------
@@ -72,13 +75,13 @@ def channel_from_mod(
         if misfits := list(_declared_misfits(mechanism)):
             raise _Misfit("; ".join(misfits))
         chosen, default_name = _current(mechanism, current)
-        channel, general = alone(_convert, mechanism, chosen, celsius)
+        channel = alone(_convert, mechanism, chosen, celsius)
     except _Misfit as error:
         raise InputError(
             f"{mechanism.file} is not an ordinary voltage-gated channel: {error}. "
             "It can still run on NEURON, as a Mechanism"
         ) from None
-    if not general and temperature is None:
+    if channel.temperature_range == (celsius, celsius) and temperature is None:
         warn(
             "temperature",
             f"{mechanism.file} depends on temperature by more than a Q10 of its rates, so this channel holds at "
@@ -115,12 +118,15 @@ def _declared_misfits(mechanism: Mechanism) -> Iterator[str]:
         if others := ion.writes - {f"i{name}"}:
             yield f"it changes {word} (it writes {', '.join(sorted(others))})"
     # A PROCEDURE's arguments and LOCALs may have any name, so only declared variables count.
-    outside = {x for block in nmodl.blocks(code, "PARAMETER|ASSIGNED") for x in nmodl.names(block.body)}
-    used = {x for block in nmodl.blocks(code, _CODE) for x in nmodl.names(block.body)}
+    outside = {x for block in nmodl.blocks(code, "PARAMETER", "ASSIGNED") for x in nmodl.names(block.body)}
+    routines = nmodl.blocks(code, "BREAKPOINT", "INITIAL", "DERIVATIVE", "PROCEDURE", "FUNCTION")
+    used = {x for block in routines for x in nmodl.names(block.body)}
     for name in sorted(outside & used & {"diam", "area"}):
         yield f"it depends on the section's size ({name})"
-    if "t" in used and not re.search(r"\bLOCAL\b[^\n]*\bt\b|\b(?:FUNCTION|PROCEDURE)\b[^{]*\bt\b", code):
+    if mechanism.behaviour.timed:
         yield "it depends on time (t)"
+    if mechanism.behaviour.draws or mechanism.behaviour.unseeded:
+        yield "it draws random numbers"
 
 
 class _Bench:
@@ -160,7 +166,9 @@ class _Bench:
 
     def set_states(self, values: np.ndarray) -> None:
         """Give each state one value in all patches."""
-        self._inserted.restore(np.repeat(values[:, None], self.live.nseg, axis=1))
+        self._inserted.restore(
+            {name: [x] * self.live.nseg for name, x in zip(self._names[1:], values.tolist(), strict=True)}
+        )
 
     def current(self) -> np.ndarray:
         """Return the outward current at the present states, mA/cm²."""
@@ -193,10 +201,11 @@ class _Measured(NamedTuple):
     steady: np.ndarray
     tau: np.ndarray
     full: np.ndarray
+    temperature: float
 
 
-def _convert(mechanism: Mechanism, current: str, temperature: float) -> tuple[Channel, bool]:
-    """Return the channel, and whether it holds at other temperatures."""
+def _convert(mechanism: Mechanism, current: str, temperature: float) -> Channel:
+    """Return the channel, with the temperatures and reversal potentials at which it holds."""
     states = mechanism.declared.states
     with _bench(mechanism, current, len(_GRID)) as patches, np.errstate(all="ignore"):
         measured = _measure(patches, len(states), temperature)
@@ -206,22 +215,59 @@ def _convert(mechanism: Mechanism, current: str, temperature: float) -> tuple[Ch
             raise InputError(
                 f"{current} of {mechanism.file} is 0 everywhere; give its conductance among the parameters"
             )
-        reads = [f"e{name}" for name, ion in mechanism.declared.ions.items() if ion.reads and current == f"i{name}"]
-        reversal, conductance = _driving(measured.full, [patches.ion_value(name) for name in reads])
+        reads = {name: patches.ion_value(name) for name in mechanism.declared.listed["READ"] if name[1:] == current[1:]}
+        stated = [x for name, x in mechanism.values.items() if name == f"e{current[1:]}" and name not in reads]
+        reversal, conductance = _driving(measured.full, [*reads.values(), *stated])
         powers = {i: power for i, name in enumerate(states) if (power := _power(patches, measured, i, name))}
         _check_independent(patches, measured, powers, states)
         others = [_measure(patches, len(states), temperature + change) for change in (-7, 10)]
         q10s = {i: _q10(measured, others, i) for i in powers}
-    gates = [_gate(states[i], powers[i], measured.steady[i], measured.tau[i]) for i in powers]
-    gates = [
-        replace(g, q10=q10s[i] or 1.0, reference_temperature=temperature) for g, i in zip(gates, powers, strict=True)
-    ]
+        temperatures = _temperature_range(patches, measured, q10s, temperature)
+    # A gate that opens beyond 1 hands the excess to g_max.
+    scales = {i: top if (top := float(measured.steady[i].max())) > 1 + 1e-3 else 1.0 for i in powers}
+    gates = [_gate(states[i], powers[i], measured.steady[i] / scales[i], measured.tau[i]) for i in powers]
+    gates = [replace(g, q10=q10s[i], reference_temperature=temperature) for g, i in zip(gates, powers, strict=True)]
     g_max = float(conductance.max())
     if np.ptp(conductance) > 1e-6 * g_max:
         gates.append(_gate("instant", 1, conductance / g_max, np.full(len(_GRID), _INSTANT_MS)))
-    channel = Channel("converted", float(f"{g_max:.12g}"), reversal, tuple(gates))
-    _check_under_clamp(mechanism, current, channel, list(powers), temperature)
-    return channel, all(q10s.values()) and all(np.allclose(x.full, measured.full, 1e-6, 0) for x in others)
+    g_max *= math.prod(scales[i] ** powers[i] for i in powers)
+    channel = Channel("converted", float(f"{g_max:.12g}"), reversal, tuple(gates), temperatures)
+    _check_under_clamp(mechanism, current, channel, scales, temperature)
+    setters = [name for name, x in (mechanism.values | reads).items() if x and abs(x - reversal) < 1e-6]
+    if any(_shapes_gates(mechanism, current, name, channel, measured, list(powers)) for name in setters):
+        return replace(channel, reversal_range=(reversal, reversal))
+    return channel
+
+
+def _temperature_range(
+    patches: _Bench, measured: _Measured, q10s: Mapping[int, float], temperature: float
+) -> tuple[float, float]:
+    """Go down and up from `temperature` for as long as the Q10s account for all that changes."""
+    ends = []
+    for trials in (_TEMPERATURES[temperature > _TEMPERATURES][::-1], _TEMPERATURES[temperature < _TEMPERATURES]):
+        ends.append(temperature)
+        for trial in trials.tolist():
+            other = _measure(patches, len(measured.tau), trial)
+            factors = {i: q10 ** ((trial - temperature) / 10) for i, q10 in q10s.items()}
+            if not np.allclose(other.full, measured.full, 1e-6, 0):
+                break
+            if not all(_same_gate(measured, other, i, factor) for i, factor in factors.items()):
+                break
+            ends[-1] = trial
+    return ends[0], ends[1]
+
+
+def _shapes_gates(
+    mechanism: Mechanism, current: str, name: str, channel: Channel, measured: _Measured, rows: list[int]
+) -> bool:
+    """Tell whether the parameter `name` is the reversal potential and also shapes the conductance, as in a Kir."""
+    reversal = channel.reversal + 10
+    with collected_warnings(), _bench(mechanism.replace(**{name: reversal}), current, len(_GRID)) as patches:
+        other = _measure(patches, len(measured.tau), measured.temperature)
+    if np.allclose(other.full, measured.full, 1e-6, 0):
+        return False
+    same = np.allclose(other.full * (_HELD - channel.reversal), measured.full * (_HELD - reversal), 1e-2, 0)
+    return not (same and all(_same_gate(measured, other, i, 1.0) for i in rows))
 
 
 def _after_step(patches: _Bench, start: np.ndarray) -> np.ndarray:
@@ -238,7 +284,7 @@ def _measure(patches: _Bench, states: int, temperature: float) -> _Measured:
     patches.set_states(np.ones(states))
     # A gate that does not move at some potential has no steady state there, and any will do.
     tau = np.where(share < 0, -1, np.clip(-_PROBE_DT / np.log1p(-np.clip(share, 1e-15, 1)), 1e-7, None))
-    return _Measured(np.where(share == 0, patches.states() / 2, rise / share), tau, patches.current())
+    return _Measured(np.where(share == 0, patches.states() / 2, rise / share), tau, patches.current(), temperature)
 
 
 def _driving(full: np.ndarray, known: list[float]) -> tuple[float, np.ndarray]:
@@ -280,26 +326,38 @@ def _check_independent(patches: _Bench, measured: _Measured, powers: Mapping[int
     for i in powers:
         if not np.isfinite(moved[i]).all():
             raise _Misfit(f"the rates of {names[i]} are not finite at {_GRID[~np.isfinite(moved[i])][0]:g} mV")
-        if not (measured.tau[i] > 0).all() or not (np.abs(measured.steady[i] - 0.5) < 0.5 + 1e-3).all():
-            at = _GRID[~((measured.tau[i] > 0) & (np.abs(measured.steady[i] - 0.5) < 0.5 + 1e-3))][0]
-            raise _Misfit(f"at {at:g} mV the state {names[i]} does not relax to a value from 0 to 1")
+        relaxes = (measured.tau[i] > 0) & (measured.steady[i] > -1e-3) & (measured.steady[i] < _LARGEST_STATE)
+        if not relaxes.all():
+            at = _GRID[~relaxes][0]
+            raise _Misfit(f"at {at:g} mV the state {names[i]} does not relax to a value from 0 to {_LARGEST_STATE}")
         if not right[i].all():
             raise _Misfit(f"the state {names[i]} depends on another state, or does not relax exponentially")
         if not moved[i].any():
             raise _Misfit(f"the state {names[i]} never moves")
 
 
-def _q10(measured: _Measured, others: list[_Measured], index: int) -> float | None:
-    """Return the Q10 of a state, if that is all that temperature does to it. `others` are 7 °C below and 10 above."""
-    tau = measured.tau[index]
-    sound = (tau > 100 * _PROBE_DT) & (tau < 1e5)
-    q10 = float(f"{np.median((tau / others[1].tau[index])[sound]):.4g}") if sound.any() else 1.0
-    same = all(
-        np.allclose(other.steady[index][sound], measured.steady[index][sound], 0, 1e-4)
-        and np.allclose(other.tau[index][sound] * q10**decades, tau[sound], 1e-3, 2 * _PROBE_DT)
-        for other, decades in zip(others, (-0.7, 1), strict=True)
+def _sound(tau: np.ndarray) -> np.ndarray:
+    """Return where a time constant is neither too short nor too long to be measured."""
+    return (tau > 100 * _PROBE_DT) & (tau < 1e5)
+
+
+def _same_gate(measured: _Measured, other: _Measured, index: int, speed: float) -> bool:
+    """Tell whether a state in `other` differs by nothing but a factor, `speed`, on its rates."""
+    tau, measurable = measured.tau[index], np.maximum(measured.tau[index], other.tau[index]) < 1e5
+    sound = _sound(tau) & _sound(other.tau[index])
+    same_steady = np.allclose(other.steady[index][measurable], measured.steady[index][measurable], 0, 1e-4)
+    return same_steady and np.allclose(other.tau[index][sound] * speed, tau[sound], 3e-3, 2 * _PROBE_DT * max(speed, 1))
+
+
+def _q10(measured: _Measured, others: list[_Measured], index: int) -> float:
+    """Return the Q10 of a state if that is all that temperature does to it, or else 1. `others` ends 10 °C up."""
+    sound = _sound(measured.tau[index])
+    q10 = float(f"{np.median((measured.tau[index] / others[1].tau[index])[sound]):.4g}") if sound.any() else 1.0
+    speeds = (q10 ** ((other.temperature - measured.temperature) / 10) for other in others)
+    same = 0.01 <= q10 <= 100 and all(
+        _same_gate(measured, x, index, speed) for x, speed in zip(others, speeds, strict=True)
     )
-    return q10 if same and 0.01 <= q10 <= 100 else None
+    return q10 if same else 1.0
 
 
 def _gate(name: str, power: int, steady: np.ndarray, tau: np.ndarray) -> TableGate:
@@ -308,7 +366,7 @@ def _gate(name: str, power: int, steady: np.ndarray, tau: np.ndarray) -> TableGa
 
 
 def _check_under_clamp(
-    mechanism: Mechanism, current: str, channel: Channel, rows: list[int], temperature: float
+    mechanism: Mechanism, current: str, channel: Channel, scales: Mapping[int, float], temperature: float
 ) -> None:
     """Compare NEURON's current from the file with the closed form from the tables, through steps and their tails."""
     holds, tests = (x.ravel() for x in np.meshgrid([-100.1, -70.1, -30.1], np.arange(-119.9, 70, 7.13)))
@@ -322,7 +380,8 @@ def _check_under_clamp(
         # Each time scale has its own step, short enough for NEURON's inexact methods from the first sample on.
         for dt in (dt for dt in 2e-4 * 5.0 ** np.arange(6) if not explicit or dt < min(slow, default=1) or dt == 2e-4):
             patches.start(holds, dt, temperature)
-            gates = np.vstack([patches.states()[rows], kinetics[1][len(rows) :, 0]])
+            found = patches.states()
+            gates = np.vstack([*(found[i] / scale for i, scale in scales.items()), kinetics[1][len(scales) :, 0]])
             at_rest = np.allclose(gates, kinetics[1][:, 0], 0, _TOLERANCE)
             for v, (steady, tau) in zip(phases, (x.swapaxes(0, 1) for x in kinetics), strict=True):
                 patches.hold(v)
