@@ -346,7 +346,7 @@ class _Routine:
         first, assigns, rest, depth, operand = "", False, set(), 0, False
         for word in (*self.words, "}"):
             is_operand = word[0].isalnum() or word[0] in "_."
-            if word in "{}" or (is_operand and operand and not depth):
+            if word in ("{", "}", "~") or (is_operand and operand and not depth):
                 yield first, assigns, rest
                 first, assigns, rest, depth = "", False, set(), 0
             depth = max(0, depth + (word in "([") - (word in ")]"))
@@ -396,7 +396,7 @@ def behaviour(text: str) -> Behaviour:
     reasons = [
         *(["draws random numbers at every step"] if draws & (stepping | in_c) or generators else []),
         *(["reads dt"] if "dt" in used else []),
-        *(["reads t without at_time"] if "t" in stepping and "at_time" not in stepping else []),
+        *(["reads t without at_time"] if "t" in stepping and not used & {"at_time", "net_send"} else []),
         *(f"uses METHOD {method}" for _, method in solved if method and method not in _VARIABLE_STEP_METHODS),
         *(f"sets the state {x} besides integrating it" for x in sorted(targets) if f"{x}'" in targets),
         *(f"updates {x} at every step" for x in sorted(accumulated & targets)),
@@ -414,7 +414,9 @@ def _remembered(
     renewed, built_on, evented = set(), set(), set()
     for routine in routines:
         feeds[f"{routine.name}()"].update(routine.arguments)
+        read: set[str] = set()
         for first, assigns, rest in routine.statements():
+            read |= rest
             if assigns or first in procedures:
                 fed = first if assigns else f"{first}()"
                 for word in rest:
@@ -422,7 +424,7 @@ def _remembered(
             if assigns and routine.keyword == "NET_RECEIVE":
                 evented.add(first)
             elif assigns and routine.name in later:
-                (built_on if first in rest else renewed).add(first)
+                (built_on if first in read else renewed).add(first)
     states = [name.partition("[")[0] for name in declared.states]
     derived = _reached(["v", *states, *declared.listed["READ"], *declared.listed["WRITE"], *draws], feeds)
     kept = (built_on | (derived - renewed)) - evented

@@ -135,6 +135,8 @@ def test_declarations_are_read_word_by_word():
         ("BREAKPOINT { SOLVE d METHOD euler } DERIVATIVE d { m' = -m }", "uses METHOD euler"),
         ("BREAKPOINT { SOLVE d METHOD cnexp } DERIVATIVE d { if (m < 0) { m = 0 } m' = -1 }", "sets the state m"),
         ("AFTER SOLVE { y = 1  x = x + y }", "updates x"),
+        ("AFTER SOLVE { y = x + 1  x = y }", "updates x"),
+        ("BREAKPOINT { SOLVE k METHOD sparse } KINETIC k { x = 2*y ~ m << (x) }", ""),
     ],
 )
 def test_what_needs_a_fixed_step_is_recognised(code, reason):

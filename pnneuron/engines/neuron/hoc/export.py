@@ -334,10 +334,10 @@ class HocInserted:
                     yield from (f"{here} {name}_{mechanism.suffix} = {x!r}" for name, x in values.items())
             for mechanism, name, first, second in stream_ids(self._network, i, section):
                 if point := self._points.get((i, section.name, mechanism.name)):
-                    yield f"{{ {point}.{name}.set_ids({first}, {second}, 0) }}"
+                    yield f"{{ {point}.{name}.set_ids({first}, {second}, 0).set_seq(0) }}"
                 else:
                     stream = f"{name}_{mechanism.suffix}(x)"
-                    yield f"{here} for (x, 0) {{ {stream}.set_ids({first}, {second}, int(x*nseg)) }}"
+                    yield f"{here} for (x, 0) {{ {stream}.set_ids({first}, {second}, int(x*nseg)).set_seq(0) }}"
             for ion in section_ions(section, self._network.temperature, self._start(i, section)):
                 style = f'ion_style("{ion.name}_ion", {", ".join(map(str, ion.style))})  ' if ion.style else ""
                 yield f"{here} {{ {style}{assignments(ion.start)} }}"
