@@ -267,7 +267,7 @@ def declarations(text: str) -> Declarations:
 
 def _elements(declared: Iterable[Variable]) -> dict[str, str]:
     """Return the unit of each variable, and of each element of an array."""
-    found = {}
+    found: dict[str, str] = {}
     for variable in declared:
         name, size = variable.name, variable.size
         found |= dict.fromkeys([name] if size is None else [f"{name}[{i}]" for i in range(size)], variable.unit)
@@ -343,7 +343,7 @@ class _Routine:
 
     def statements(self) -> Iterator[tuple[str, bool, set[str]]]:
         """Yield the first word of each statement, whether it assigns to that, and its other words."""
-        first, assigns, rest, depth, operand = "", False, set(), 0, False
+        first, assigns, rest, depth, operand = "", False, set[str](), 0, False
         for word in (*self.words, "}"):
             is_operand = word[0].isalnum() or word[0] in "_."
             if word in ("{", "}", "~") or (is_operand and operand and not depth):
@@ -411,7 +411,7 @@ def _remembered(
     """Return `Behaviour.remembered`, and those that are never set afresh. `later` has the names used after INITIAL."""
     feeds: dict[str, set[str]] = defaultdict(set)
     procedures = {routine.name for routine in routines if routine.keyword == "PROCEDURE"}
-    renewed, built_on, evented = set(), set(), set()
+    renewed, built_on, evented = set[str](), set[str](), set[str]()
     for routine in routines:
         feeds[f"{routine.name}()"].update(routine.arguments)
         read: set[str] = set()
@@ -435,7 +435,8 @@ def _remembered(
 
 def behind_tables(text: str) -> set[str]:
     """Return every name that the values of a TABLE may depend on."""
-    code, uses = skeleton(text), defaultdict(set)
+    code = skeleton(text)
+    uses: dict[str, set[str]] = defaultdict(set)
     for block in blocks(code, *_CODE):
         routine = _Routine(block)
         uses[routine.name] |= routine.names

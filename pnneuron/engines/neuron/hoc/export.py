@@ -453,7 +453,7 @@ def _probes(model: HocModel, inserted: HocInserted, readings: Sequence[Reading],
         yield f'\n{{ signals.column("{heading}") }}'
         if not reading.sources:
             variable = f"{_variable(model, reading)}({model.middle(probe.cell, reading.site)!r})"
-            if reading.kind in ("own", "mechanism"):
+            if reading.kind == "mechanism":
                 variable = inserted.variable(probe.cell, reading.site, probe.variable)
             yield f"{on(probe.cell, reading.site.section)} {{ signals.add(1).record(&{variable}) }}"
         for source in reading.sources:

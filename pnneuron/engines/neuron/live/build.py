@@ -370,7 +370,7 @@ def _reference(live: LiveNetwork, tap: Tap) -> Any:
     cell = live.cells[tap.cell]
     assert cell is not None
     segment = cell.segment(tap.site)
-    if tap.kind in ("own", "mechanism"):
+    if tap.kind == "mechanism":
         return cell.inserted[tap.site.section].pointer(tap.variable, segment)
     if tap.channel is None:
         return segment._ref_v

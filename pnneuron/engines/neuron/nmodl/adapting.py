@@ -75,7 +75,8 @@ def needs_seeder(mechanisms: Iterable[Mechanism]) -> bool:
 
 def _compiled(mechanism: Mechanism, kind: int) -> dict[str, float]:
     """Return the variables of one of MechanismStandard's kinds, an array's as its elements, with their defaults."""
-    h, found = load_mechanisms(), {}
+    h = load_mechanisms()
+    found: dict[str, float] = {}
     standard, label = h.MechanismStandard(mechanism.suffix, kind), h.ref("")
     for i in range(int(standard.count())):
         size, name = int(standard.name(label, i)), label[0].removesuffix(f"_{mechanism.suffix}")

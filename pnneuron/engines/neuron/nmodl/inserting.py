@@ -69,7 +69,8 @@ def stream_ids(network: Network, cell: int, section: Section) -> Iterator[tuple[
         for name in mechanism.declared.listed["RANDOM"]:
             place = f"{section.name}.{mechanism.name}.{name}".encode()
             sequence = np.random.SeedSequence([network.seed, round(network.elapsed * 1e6), cell, *place])
-            yield mechanism, name, *sequence.generate_state(2).tolist()
+            first, second = sequence.generate_state(2).tolist()
+            yield mechanism, name, first, second
 
 
 def _ion(section: Section, name: str, temperature: float, earlier: Mapping[str, float]) -> Ion:
