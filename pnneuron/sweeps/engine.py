@@ -108,5 +108,11 @@ def _is_plain(value: Any) -> bool:
 
 
 def _counts(part: Any, field: dataclasses.Field[Any]) -> bool:
+
+    return field.name != "name" and (field.name in _ALWAYS_LISTED or not is_default(field, getattr(part, field.name)))
+
+
+def is_default(field: dataclasses.Field[Any], value: Any) -> bool:
+    """Tell whether a field of the model has its default. An array never has."""
     default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-    return field.name != "name" and (field.name in _ALWAYS_LISTED or getattr(part, field.name) != default)
+    return not isinstance(value, np.ndarray) and bool(value == default)

@@ -1,5 +1,6 @@
 """Running the jobs that a sweep's folder lacks: on this machine, Dask, MPI or a caller's executor, by one loop."""
 
+import functools
 import heapq
 import io
 import os
@@ -23,14 +24,13 @@ from pnneuron.errors import InputError, WorkError, check_count, check_number
 from pnneuron.extras import require
 from pnneuron.progress import Progress
 from pnneuron.sweeps import Terminated
-from pnneuron.sweeps.machine import is_installed, keep_neuron_out_of_mpi, under_mpi_launcher, usable_cores
+from pnneuron.sweeps.machine import find_module, is_installed, keep_neuron_out_of_mpi, under_mpi_launcher, usable_cores
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.store import (
     Manifest,
     RecordWriter,
     claim,
     read_records,
-    source_versions,
     wall_seconds,
     writer_name,
 )
@@ -109,30 +109,31 @@ def run_jobs(
     and SIGTERM as `Terminated`, come through once the workers are gone.
     """
     folder = Path(out).expanduser()
-    with _sigterm_interrupts():
-        manifest = Manifest.of(study, spec)
-        with claim(folder, manifest, writer_name(options.shard), allow_changed=options.allow_changed):
-            jobs = study.jobs(spec)
-            share = jobs if options.shard is None else share_of(jobs, partial(study.seconds, spec), options.shard)
+    with (
+        _sigterm_interrupts(),
+        claim(folder, study, spec, writer_name(options.shard), allow_changed=options.allow_changed) as manifest,
+    ):
+        jobs = study.jobs(spec)
+        share = jobs if options.shard is None else share_of(jobs, partial(study.seconds, spec), options.shard)
+        stored = read_records(folder)
+        todo = [job for job in share if _is_due(stored.records.get(job.key), manifest, options)]
+        if todo:
+            del stored
+            _run(study, todo, len(share), folder, manifest, options)
             stored = read_records(folder)
-            todo = [job for job in share if _is_due(stored.records.get(job.key), manifest, options)]
-            if todo:
-                del stored
-                _run(study, todo, len(share), folder, manifest, options)
-                stored = read_records(folder)
-            # The study's jobs have their parameters in the order of its axes.
-            records = [replace(stored.records[job.key], job=job) for job in share]
-            done, left = sum(record.ok for record in records), sum(job.key not in stored.records for job in jobs)
-            counts = {"jobs": len(records), "done": done, "failed": len(records) - done, "left": left, "ran": len(todo)}
-            wall = round(wall_seconds(stored.stints), 1)
-            yield records, counts | {"skipped_combinations": manifest.count.skipped, "wall_seconds": wall}
+        # The study's jobs have their parameters in the order of its axes.
+        records = [replace(stored.records[job.key], job=job) for job in share]
+        done, left = sum(record.ok for record in records), sum(job.key not in stored.records for job in jobs)
+        counts = {"jobs": len(records), "done": done, "failed": len(records) - done, "left": left, "ran": len(todo)}
+        wall = round(wall_seconds(stored.stints), 1)
+        yield records, counts | {"skipped_combinations": manifest.count.skipped, "wall_seconds": wall}
 
 
 def _is_due(record: Record | None, manifest: Manifest, options: RunOptions) -> bool:
     if record is None or record.ok:
         return record is None
     # A job that failed under another version of a user's function is tried under this one.
-    source = source_versions(manifest.source)
+    source = manifest.source_versions
     return options.retry_failed or any(record.versions.get(name, x) != x for name, x in source.items())
 
 
@@ -156,7 +157,7 @@ def _run(study: Study, todo: list[Job], total: int, folder: Path, manifest: Mani
         study.prepare(spec.settings)
     # Dearest first, so that the run does not end with one long job on one core.
     queue = sorted(((job, study.seconds(spec, job.parameters)) for job in todo), key=lambda pair: -pair[1])
-    header = {"host": platform.node(), "spec": asdict(spec), "versions": manifest.versions}
+    header = {"host": platform.node(), "spec": asdict(spec), "versions": manifest.versions | manifest.source_versions}
     finished, failed = total - len(todo), 0
     with (
         _open_pool(study, spec.settings, options) as pool,
@@ -327,7 +328,7 @@ def pickled(*functions: object) -> bytes:
             if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value() and _is_stray(module):
                 cloudpickle.register_pickle_by_value(module)
                 registered.callback(cloudpickle.unregister_pickle_by_value, module)
-            return super().reducer_override(value)
+            return _rewrapped(value) or super().reducer_override(value)
 
     try:
         with registered:
@@ -342,13 +343,34 @@ def pickled(*functions: object) -> bytes:
 
 def _is_stray(module: ModuleType) -> bool:
     """Tell whether a user's module was loaded from its file by a name that would not find it again."""
-    file, parts = getattr(module, "__file__", None), module.__name__.split(".")
-    if not file or parts[0] in ("__main__", "pnneuron") or is_installed(Path(file)):
+    file, package = getattr(module, "__file__", None), module.__name__.partition(".")[0]
+    if not file or package in ("__main__", "pnneuron") or is_installed(Path(file)):
         return False
-    spec: Any = None
-    for depth in range(len(parts)):
-        name, path = ".".join(parts[: depth + 1]), spec and (spec.submodule_search_locations or [])
-        spec = next(filter(None, (finder.find_spec(name, path) for finder in sys.meta_path)), None)
-        if spec is None:
-            return True
-    return bool(spec.origin != file)
+    spec = find_module(module.__name__)
+    return spec is None or spec.origin != file
+
+
+def _rewrapped(value: Any) -> tuple[Any, ...] | None:
+    """Say how to make again a wrapper that would go by a name that no worker knows, or that has no pickle."""
+    if isinstance(value, functools._lru_cache_wrapper) and not _is_importable(value):
+        options = value.cache_parameters()
+        return lambda function: functools.lru_cache(**options)(function), (value.__wrapped__,)
+    if isinstance(value, FunctionType) and value.__globals__ is vars(functools) and hasattr(value, "registry"):
+        return functools.singledispatch, (value.__wrapped__,), dict(value.registry), None, None, _register
+    if type(value) is functools.cached_property:
+        return functools.cached_property, (value.func,), {"attrname": value.attrname}
+    if type(value) is getattr(sys.modules.get("numpy"), "vectorize", None):
+        return object.__new__, (type(value),), vars(value) | {"_ufunc": {}}
+    return None
+
+
+def _register(dispatcher: Any, registry: dict[type, Any]) -> None:
+    for kind, function in registry.items():
+        dispatcher.register(kind, function)
+
+
+def _is_importable(value: Any) -> bool:
+    module = sys.modules.get(value.__module__)
+    if module is None or module.__name__ == "__main__" or _is_stray(module):
+        return False
+    return getattr(module, getattr(value, "__qualname__", ""), None) is value

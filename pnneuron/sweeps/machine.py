@@ -6,6 +6,7 @@ import platform
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
 from pnneuron._version import __version__
@@ -62,6 +63,18 @@ def is_users_file(file: str) -> bool:
     """Tell whether a file of code is the user's: not Python's, an installed package's or ours."""
     path = Path(file).absolute()
     return not (is_installed(path) or path.is_relative_to(Path(__file__).parents[1]) or file.startswith("<frozen"))
+
+
+def find_module(name: str) -> ModuleSpec | None:
+    """Find a module on disk as a new process would, without importing it or its packages."""
+    first, *rest = name.split(".")
+    spec = next(filter(None, (finder.find_spec(first, None) for finder in sys.meta_path)), None)
+    for part in rest:
+        if spec is None or spec.submodule_search_locations is None:
+            return None
+        # By its last name alone, or a folder with no __init__.py would look for its parent in sys.modules.
+        spec = PathFinder.find_spec(part, list(spec.submodule_search_locations))
+    return spec
 
 
 def under_mpi_launcher() -> bool:

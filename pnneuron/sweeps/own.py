@@ -1,5 +1,6 @@
 """A user's function as a study."""
 
+import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -11,9 +12,10 @@ from pnneuron.io.text import PathLike
 from pnneuron.reports.results import StudyResult
 from pnneuron.sweeps.function import FileFunction, call, takes_seed
 from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes, recognised
+from pnneuron.sweeps.released_source import released_digests
 from pnneuron.sweeps.runner import call_study
 from pnneuron.sweeps.source import digests
-from pnneuron.sweeps.spec import Spec, inferred_types, resolve_spec
+from pnneuron.sweeps.spec import Spec, inferred_types, read_spec, resolve_spec
 from pnneuron.sweeps.study import Results, Study
 
 
@@ -32,7 +34,7 @@ def function_study(function: Callable[..., Any], document: Mapping[str, Any]) ->
 
     def findings(results: Results) -> StudyResult:
         done, names = results.done, list(axes)
-        return general_findings(done, names, recognised(done, numeric_outcomes(done, names), names))
+        return general_findings(results.table, names, recognised(done, numeric_outcomes(done, names), names))
 
     name = getattr(getattr(function, "__wrapped__", function), "__name__", "a function")
     return Study(
@@ -44,6 +46,7 @@ def function_study(function: Callable[..., Any], document: Mapping[str, Any]) ->
         settings=settings,
         check=check,
         source=digests(function, [given.axes, given.settings]),
+        released_source=partial(released_digests, function, [given.axes, given.settings]),
     )
 
 
@@ -101,11 +104,11 @@ def run_sweep(
         raise InputError('the file starts a sweep itself; put that under `if __name__ == "__main__":`')
     for what, given in (("axes", axes), ("settings", settings or {})):
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-            raise InputError(f'{what} must map names to values, as in {{"g": [1, 2, 4]}}, not {given!r}')
+            raise InputError(f'{what} must map names to values, as in {{"g": [1, 2, 4]}}, not {reprlib.repr(given)}')
     for name in {"axes", "version", "replicates", "seed"} & set(settings or ()):
         raise InputError(f"a spec has its own use for {name!r}; give the setting another name")
     # A generator can be read only once.
     listed = {name: list(values) if isinstance(values, Iterator) else values for name, values in axes.items()}
-    document = {**(settings or {}), "axes": listed}
+    document = read_spec({**(settings or {}), "axes": listed})
     counts = {"replicates": replicates, "seed": seed}
     return call_study(function_study(function, document), document, out, None, counts, **options).tables["results"]

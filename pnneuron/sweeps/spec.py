@@ -12,7 +12,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from pnneuron.encoding import decode
+from pnneuron.encoding import UNDECODABLE, decode
 from pnneuron.errors import InputError, check_count, check_number, unknown
 
 if sys.version_info >= (3, 11):
@@ -22,6 +22,8 @@ else:
 
 SPEC_VERSION = 1
 MAX_STEPS = 100_000
+_MAX_DEPTH = 32
+_TOO_DEEP = f"has lists or tables nested over {_MAX_DEPTH} deep; see docs/batch-jobs.md"
 _RANGE_KEYS = ("start", "stop", "steps", "scale")
 _COUNTS = {"replicates": int, "seed": int}
 
@@ -140,6 +142,7 @@ def _parse_word(word: str) -> int | float | str:
 def read_spec(source: object) -> dict[str, Any]:
     """Return a copy of a mapping, or the contents of a TOML file."""
     if isinstance(source, Mapping):
+        check_depth("the spec", source)
         return dict(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a spec is the path of a TOML file or a mapping, not {type(source).__name__}")
@@ -150,9 +153,24 @@ def read_spec(source: object) -> dict[str, Any]:
         raise InputError(f"cannot read the spec {path}: {error.strerror}; check the path") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}; see docs/batch-jobs.md") from error
+    except RecursionError:
+        raise InputError(f"{path} {_TOO_DEEP}") from None
+    check_depth(str(path), document)
+    if UNDECODABLE in str(document):  # In a comment it does no harm.
+        raise InputError(f"{path} has text in an unknown encoding; save it as UTF-8")
     if all(entry in (("axes", {}), ("version", SPEC_VERSION)) for entry in document.items()):
         raise InputError(f"the spec {path} is empty; give it axes or settings, as in docs/batch-jobs.md")
     return document
+
+
+def check_depth(name: str, document: Any) -> None:
+    """Refuse lists and tables that are nested too deeply to be walked or shown."""
+    level = [document]
+    for _ in range(_MAX_DEPTH):
+        nested = {id(part): part for part in level if isinstance(part, Mapping | list | tuple)}.values()
+        level = [inner for part in nested for inner in (part.values() if isinstance(part, Mapping) else part)]
+    if level:
+        raise InputError(f"{name} {_TOO_DEEP}")
 
 
 def _entries(table: Mapping[str, Any], what: str, names: Collection[str], misplaced: Collection[str]) -> dict[str, Any]:
@@ -193,6 +211,10 @@ def _listed(name: str, given: Any) -> list[Any]:
     values = list(itertools.islice(given, MAX_STEPS + 1)) if many else [given]
     if len(values) > MAX_STEPS:
         raise InputError(f"axis {name!r} has more than {MAX_STEPS:,} values; give fewer")
+    if any(getattr(value, "dtype", None) is not None or hasattr(value, "units") for value in values):
+        from pnneuron.stats import refuse_units  # Only here, since a sweep need not load NumPy.
+
+        refuse_units(f"axis {name!r}", given if hasattr(given, "dtype") else values)
     if isinstance(given, Set):
         values.sort(key=str)
     return [value.tolist() if hasattr(value, "tolist") else value for value in values]

@@ -20,10 +20,10 @@ from pnneuron._version import __version__
 from pnneuron.cache import best_effort_lock
 from pnneuron.errors import InputError, WorkError
 from pnneuron.sweeps.machine import installed_versions
-from pnneuron.sweeps.spec import Spec
+from pnneuron.sweeps.spec import Spec, check_depth
 from pnneuron.sweeps.study import Count, Job, JobKey, Record, Study
 
-FORMAT, FORMAT_VERSION = "pnneuron-sweep", 1
+FORMAT, FORMAT_VERSION = "pnneuron-sweep", 2
 MANIFEST, DRAFT, RECORDS, _LOCKS = "manifest.json", ".manifest.json.tmp", "records", ".locks"
 # Testing a lock takes it for a moment; behind this one nobody mistakes that for a run.
 _GATE = "gate"
@@ -42,16 +42,26 @@ class Manifest:
     spec: Spec
     count: Count
     identity: Mapping[str, Any]
-    versions: Mapping[str, str]
+    versions: dict[str, str]
     only: tuple[Job, ...] | None
     source: Mapping[str, str]
+    code: str
+    """What records call the user's code. It stays when a folder of version 1 gets the digests of version 2."""
+    format_version: int
+
+    @property
+    def source_versions(self) -> dict[str, str]:
+        """The digests that records keep, as they keep packages' versions: the code's, and each mod file's."""
+        files = {name: digest for name, digest in self.source.items() if name.endswith(".mod")}
+        return {"your function": self.code, **files} if self.source else {}
 
     @classmethod
     def of(cls, study: Study, spec: Spec) -> "Manifest":
         """Describe a sweep as it will read back from JSON."""
         identity = json.loads(json.dumps(dict(study.identity(spec.settings)), allow_nan=False))
-        versions = installed_versions() | source_versions(study.source)
-        return cls(study.name, spec, study.count(spec), identity, versions, study.only, dict(study.source))
+        # Only the digests of a user's code differ in version 2, so earlier releases can still read other folders.
+        code = dict(study.source), _code_digest(study.source), FORMAT_VERSION if study.source else 1
+        return cls(study.name, spec, study.count(spec), identity, installed_versions(), study.only, *code)
 
 
 def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
@@ -59,41 +69,43 @@ def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
     path = Path(folder).expanduser() / MANIFEST
     try:
         stored = json.loads(path.read_bytes())
+        check_depth(str(path), stored)
         if stored["format"] != FORMAT:
             raise ValueError(stored["format"])
-        if stored["format_version"] == FORMAT_VERSION:
+        if (version := stored["format_version"]) in range(1, FORMAT_VERSION + 1):
             only = None if stored["only"] is None else tuple(Job(**job) for job in stored["only"])
-            spec, count = Spec(**stored["spec"]), Count(**stored["count"])
-            source = dict(stored.get("source", ()))
-            return Manifest(stored["study"], spec, count, stored["identity"], stored["versions"], only, source)
+            spec, count, source = Spec(**stored["spec"]), Count(**stored["count"]), dict(stored.get("source", ()))
+            if not all(isinstance(x, int | float) for x in count) or not isinstance(stored["study"], str):
+                raise ValueError(count)
+            described = dict(stored["identity"]), dict(stored["versions"]), only, source
+            return Manifest(stored["study"], spec, count, *described, stored.get("code", _code_digest(source)), version)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder} is not a sweep: it has no {MANIFEST}; give a sweep's own folder") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check its permissions") from error
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or not a sweep's; restore it, or use another folder") from error
     raise InputError(
         f"{folder} has sweep format version {stored['format_version']}, and pnneuron {__version__} "
-        f"reads version {FORMAT_VERSION}; upgrade pnneuron"
+        f"reads up to version {FORMAT_VERSION}; upgrade pnneuron"
     )
 
 
-def source_versions(source: Mapping[str, str]) -> dict[str, str]:
-    """Return the digests that records keep, as they keep packages' versions: the code's, and each mod file's."""
-    files = {name: digest for name, digest in source.items() if name.endswith(".mod")}
-    code = json.dumps(sorted(source.items() - files.items()))
-    return {"your function": hashlib.sha256(code.encode()).hexdigest()[:8], **files} if source else {}
+def _code_digest(source: Mapping[str, str]) -> str:
+    code = json.dumps(sorted((name, digest) for name, digest in source.items() if not name.endswith(".mod")))
+    return hashlib.sha256(code.encode()).hexdigest()[:8] if source else ""
 
 
-def _changed_source(old: Manifest, new: Manifest) -> list[str]:
+def _changed_source(old: Manifest, study: Study) -> list[str]:
     """Name the parts of a user's code that differ. A mod file that only one names is a value of an axis."""
-    names = [x for x in {**new.source, **old.source} if not x.endswith(".mod") or x in {*old.source} & {*new.source}]
-    return [name for name in names if old.source.get(name) != new.source.get(name)]
+    new = study.released_source() if old.format_version == 1 else study.source
+    names = [x for x in {**new, **old.source} if not x.endswith(".mod") or (x in old.source and x in new)]
+    return [name for name in names if old.source.get(name) != new.get(name)]
 
 
 def _write_manifest(folder: Path, manifest: Manifest) -> None:
     """Replace the manifest in one step, so that a reader or a kill never meets half of it."""
-    stored = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(manifest), "count": manifest.count._asdict()}
+    stored = {"format": FORMAT, **asdict(manifest), "count": manifest.count._asdict()}
     path = folder / f"{DRAFT}-{uuid.uuid4().hex[:8]}"  # Without locks, two shards may be here at once.
     with path.open("w", encoding="utf-8") as draft:
         draft.write(json.dumps(stored, indent=1, allow_nan=False) + "\n")
@@ -255,7 +267,7 @@ def _read_file(path: Path, stored: Stored, data: bool) -> None:
                 record = Record(job, *how, result, dict(entry.get("warnings", ())), used)
                 key = job.key
                 earlier = stored.records.get(key)
-            except (ValueError, KeyError, TypeError, AttributeError):
+            except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
                 continue  # A torn or damaged line, whose job then runs again.
             stint.cost += cost
             if earlier is None or not earlier.ok:
@@ -268,8 +280,9 @@ def writer_name(shard: tuple[int, int] | None) -> str:
 
 
 @contextmanager
-def claim(folder: Path, manifest: Manifest, writer: str, *, allow_changed: bool = False) -> Iterator[None]:
-    """Make or check the folder's manifest and hold the writer's lock, which dies with this process."""
+def claim(folder: Path, study: Study, spec: Spec, writer: str, *, allow_changed: bool = False) -> Iterator[Manifest]:
+    """Make or check the folder's manifest and hold the writer's lock, which dies with this process. Yield the run's."""
+    manifest = Manifest.of(study, spec)
     with ExitStack() as held:
         try:
             _stored_manifest(folder, manifest, in_use=False)  # Refuses before anything is created.
@@ -277,22 +290,25 @@ def claim(folder: Path, manifest: Manifest, writer: str, *, allow_changed: bool 
             with _lock(folder, _GATE, _GATE_WAIT_S):
                 rivals = _held_locks(folder)
                 stored = _stored_manifest(folder, manifest, in_use=bool(rivals))
+                kept = manifest
                 if stored is not None:
-                    if not allow_changed:
-                        _check_source(folder, stored, manifest, in_use=bool(rivals))
+                    if not (changed := _changed_source(stored, study)):
+                        manifest = replace(manifest, code=stored.code)
+                    elif not allow_changed:
+                        _check_source(folder, changed, in_use=bool(rivals))
                     files = {name: digest for name, digest in stored.source.items() if name.endswith(".mod")}
-                    manifest = replace(manifest, versions=stored.versions, source={**files, **manifest.source})
+                    kept = replace(manifest, versions=stored.versions, source={**files, **manifest.source})
                 _check_rivals(folder, writer, rivals, same_grid=stored is None or stored.spec == manifest.spec)
                 if not held.enter_context(_lock(folder, f"{writer}.lock")):
                     # Each run appends to a file of its own, so two at once can only repeat work.
                     print(f"{folder} cannot be locked, so nothing keeps a second run out of it", file=sys.stderr)
-                if manifest != stored:
-                    _write_manifest(folder, manifest)
+                if kept != stored:
+                    _write_manifest(folder, kept)
         except OSError as error:
             kind = InputError if error.errno in _BAD_PATH else WorkError
             cause = error.strerror or error
             raise kind(f"cannot write to {folder}: {cause}; mend that, or use another folder") from error
-        yield
+        yield manifest
 
 
 def _running_writers(folder: Path) -> list[str] | None:
@@ -318,10 +334,9 @@ def _stored_manifest(folder: Path, wanted: Manifest, *, in_use: bool) -> Manifes
     return stored
 
 
-def _check_source(folder: Path, old: Manifest, new: Manifest, *, in_use: bool) -> None:
+def _check_source(folder: Path, changed: list[str], *, in_use: bool) -> None:
     """Refuse a changed function, unless there is no result yet to mix its own with: then it is being mended."""
-    changed = _changed_source(old, new)
-    if changed and (in_use or any(record.ok for record in read_records(folder, data=False).records.values())):
+    if in_use or any(record.ok for record in read_records(folder, data=False).records.values()):
         raise InputError(
             f"the function's source has changed since {folder} was made (in {', '.join(changed[:5])}); use a new "
             "folder, or keep its results and go on with `allow_changed=True`"
@@ -378,10 +393,10 @@ def sweep_status(folder: str | os.PathLike[str]) -> dict[str, Any]:
     }
 
 
-def grid_records(folder: Path) -> list[Record]:
-    """Return the records, without their data, of the grid that was last run in a folder."""
+def grid_records(folder: Path, *, data: bool = False) -> list[Record]:
+    """Return the records of the grid that was last run in a folder."""
     wanted = _membership(read_manifest(folder))
-    return [record for record in read_records(folder, data=False).records.values() if wanted(record.job)]
+    return [record for record in read_records(folder, data=data).records.values() if wanted(record.job)]
 
 
 def _membership(manifest: Manifest) -> Callable[[Job], bool]:

@@ -92,7 +92,12 @@ class Results(NamedTuple):
     @property
     def done(self) -> pd.DataFrame:
         """The rows of the jobs that succeeded."""
-        return self.table[self.table["status"] == "ok"]
+        return succeeded(self.table)
+
+
+def succeeded(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows whose ``status`` is ``ok``, or all if there is no such column."""
+    return table[table["status"] == "ok"] if "status" in table else table
 
 
 @dataclass(frozen=True)
@@ -138,6 +143,8 @@ class Study:
         Called with the settings before the first job: here, and then in each worker outside the time limit.
     identity, source
         From the settings, JSON data that describe the model; and digests of a user's code. A folder refuses others.
+    released_source
+        Gives those digests as release 0.2.0 made them, for its folders.
     outcomes
         The results that go into ``results.csv``; by default all.
     table
@@ -161,6 +168,7 @@ class Study:
     prepare: Callable[[Settings], object] | None = None
     identity: Callable[[Settings], Mapping[str, Any]] = lambda settings: {}
     source: Mapping[str, str] = field(default_factory=dict)
+    released_source: Callable[[], Mapping[str, str]] = dict
     outcomes: Mapping[str, Outcome] = field(default_factory=dict)
     table: Callable[[Results], pd.DataFrame] = lambda results: results.table
     title: str = ""

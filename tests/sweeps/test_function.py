@@ -1,5 +1,6 @@
 import json
 import runpy
+import shutil
 import subprocess
 import sys
 import threading
@@ -164,3 +165,84 @@ def test_the_command_runs_on_mpi_ranks():
     line = "-m mpi4py.futures -m pnneuron sweep jobs.py:job spec.toml --mpi --out out"
     subprocess.run([mpiexec, "-n", "2", sys.executable, *line.split()], check=True, timeout=240)
     assert list(pd.read_csv("out/results.csv")["value"]) == [3]
+
+
+def test_wrapped_helpers_of_a_script_reach_the_workers(python):
+    code = """
+        import functools, numpy as np, pnneuron as pn
+
+        @functools.cache
+        def fibonacci(n):
+            return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
+        @functools.singledispatch
+        def size(x):
+            return 0
+
+        size.register(int, lambda x: 100)
+        typed = functools.lru_cache(2, typed=True)(lambda x: 1000 * isinstance(x, int))
+        tens = np.vectorize(lambda x: 10 * x)
+        tens([1])
+
+        class Cell:
+            @functools.cached_property
+            def area(self):
+                return self.width()
+
+            @functools.lru_cache
+            def width(self):
+                return 0.5
+
+        def job(g):
+            return {"y": fibonacci(g) + size(g) + typed(1.0 * g) + typed(g) + tens([g])[0] + Cell().area}
+
+        print(*pn.run_sweep(job, {"g": 60}, "out", workers=1, progress=False)["y"])
+    """
+    assert float(python(code)) == 1548008755920 + 100 + 1000 + 600 + 0.5
+
+
+def test_a_folder_of_release_2_resumes_refuses_what_it_did_and_then_knows_more(cli):
+    shutil.copytree(Path(__file__).parent / "data" / "function-format-1", ".", dirs_exist_ok=True)
+    line, text = "sweep jobs.py:job spec.toml --workers 1 --out sweep", Path("jobs.py").read_text()
+    Path("jobs.py").write_text(text.replace("OFFSET = 1", "OFFSET = 2"))
+    assert "(in OFFSET)" in cli(line, fails=2)
+    Path("jobs.py").write_text(text)
+    for ran in (1, 0):
+        resumed = cli(line)
+        assert resumed["ran"] == ran and "your function" not in str(resumed["warnings"])
+    assert list(pd.read_csv("sweep/results.csv")["y"]) == [3, 5]
+    Path("jobs.py").write_text(text.replace("scale=2", "scale=50"))
+    assert "(in CONFIG)" in cli(line, fails=2)
+
+
+def test_a_folder_of_format_2_resumes(cli):
+    for version in (1, 2):
+        shutil.copytree(Path(__file__).parent / "data" / f"function-format-{version}", f"v{version}")
+    assert cli("sweep v1/jobs.py:job v1/spec.toml --workers 1 --out v2/sweep")["ran"] == 1
+
+
+def test_deep_nesting_is_refused_wherever_it_comes_in(cli):
+    endless, deep = {}, []
+    endless["a"] = endless
+    for _ in range(5000):
+        deep = [deep]
+    for axes in ({"g": endless}, {"g": deep}, deep):
+        with pytest.raises(pn.InputError, match=r"nested|must map"):
+            sweep(doubled, axes)
+    for text in ("x = " + "[" * 5000 + "]" * 5000, "x = " + "{a=" * 5000 + "1" + "}" * 5000, "a." * 2000 + "a = 1"):
+        Path("spec.toml").write_text(text)
+        assert "nested over" in cli("grid spec.toml --dry-run", fails=2)
+    sweep(doubled, {"g": 1})
+    with next(Path("out/records").iterdir()).open("a") as records:
+        records.write("[" * 100_000)
+    assert cli("status out")["done"] == 1
+    stored = Path("out/manifest.json").read_text()
+    for text in ("[" * 100_000, stored.replace('"identity": {}', '"identity": ' + '{"a":' * 600 + "1" + "}" * 600)):
+        Path("out/manifest.json").write_text(text)
+        assert "damaged" in cli("status out", fails=2)
+
+
+def test_an_axis_with_units_is_refused():
+    for values in (np.array([1, 2], "m8[ns]"), [np.timedelta64(1, "ns")]):
+        with pytest.raises(pn.InputError, match="axis 'g'"):
+            sweep(doubled, {"g": values})

@@ -121,3 +121,9 @@ def test_bad_sources_and_flags(tmp_path):
 
 def test_flag_values_are_numbers_or_words():
     assert repr(parse_values("3, -7.5,1e2,ring")) == "(3, -7.5, 100.0, 'ring')"
+
+
+def test_text_in_an_unknown_encoding_is_refused_unless_it_is_a_comment(load):
+    assert load("# 5 µM\nreplicates = 3", "cp1252").replicates == 3
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load('[axes]\nkind = ["5 µM"]', "cp1252")

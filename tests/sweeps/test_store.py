@@ -179,7 +179,7 @@ def test_a_folder_of_format_1_opens_and_resumes(toy):
 
 def test_a_newer_format_is_refused_by_name(toy):
     toy.out.mkdir()
-    (toy.out / "manifest.json").write_text(json.dumps({"format": "pnneuron-sweep", "format_version": 2}))
+    (toy.out / "manifest.json").write_text(json.dumps({"format": "pnneuron-sweep", "format_version": 3}))
     for call in (toy.run, lambda: sweep_status(toy.out)):
-        with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+        with pytest.raises(InputError, match=r"format version 3.*upgrade"):
             call()
