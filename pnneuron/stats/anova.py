@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 from statsmodels.formula.api import ols
 
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, check_count
 
 _MAIN = "C(phase) + C(cell_type)"
@@ -36,9 +37,9 @@ def rank_anova(values: ArrayLike, phase: ArrayLike, cell_type: ArrayLike, bins: 
         squares. A term that the data cannot test has no ``f`` and no ``p``.
     """
     columns = {
-        "value": np.asarray(values, float),
-        "phase": np.asarray(phase, float),
-        "cell_type": np.asarray(cell_type),
+        "value": as_floats("`values`", values, None, masked_as_nan=True),
+        "phase": as_floats("`phase`", phase, None, masked_as_nan=True),
+        "cell_type": np.where(np.ma.getmaskarray(cell_type), None, np.asarray(cell_type, object)),
     }
     if len({column.shape for column in columns.values()}) > 1 or columns["value"].ndim != 1:
         raise InputError("values, phase and cell_type must be lists of the same length")

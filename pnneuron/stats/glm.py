@@ -3,7 +3,7 @@
 import itertools
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,6 +19,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.multitest import fdrcorrection
 
 from pnneuron.errors import InputError, check_count, unknown, warn
+from pnneuron.stats import refuse_units
 
 Floats = NDArray[np.float64]
 Term = tuple[int, ...]
@@ -30,6 +31,8 @@ MAX_DESIGN_ENTRIES = 100_000_000
 # A unit column this close to the span of others is aliased with them (R's lm uses the same figure).
 _TOLERANCE = 1e-7
 ALPHA = 0.05
+NO_FREEDOM = "not fitted: no residual degrees of freedom; add replicates"
+SEPARATED = "not fitted: perfect or quasi-complete separation, so no finite estimate exists"
 _NUMBERS = ["beta", "se", "t", "p", "p_adjusted", "odds_ratio"]
 # A name only ever prompts a warning. Where one of the second kind is 0 Hz, the cells agree or nothing has changed.
 _FREQUENCY = re.compile(r"(.*_)?freq(uency)?(_hz)?(_as_published)?", re.I)
@@ -64,29 +67,37 @@ class Predictors:
     names: list[str]
     terms: list[Term]
     """Linear terms, squares and interactions, each as the positions of its factors."""
+    absent: dict[int, str]
+    """Why a column, by its position, has nothing to compare."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, order: int = MAX_ORDER) -> "Predictors":
-        """Encode a table that has no missing value, refusing one that would have too many terms."""
+    def of(cls, table: pd.DataFrame, whole: pd.DataFrame, order: int = MAX_ORDER) -> "Predictors":
+        """Encode complete rows of the table `whole`, whose words are the levels. Too many terms are refused."""
         if table.shape[1] == 0 or table.columns.has_duplicates:
             raise InputError("a GLM needs at least one predictor, and a different name for each")
-        levels = [_levels(column) for _, column in table.items()]
+        levels = [_levels(column.dropna()) for _, column in whole.items()]
         widths = [1 if each is None else max(len(each) - 1, 1) for each in levels]
         numeric = [each is None and not is_bool_dtype(table.iloc[:, i]) for i, each in enumerate(levels)]
         _check_size(widths, sum(numeric) if order > 1 else 0, order, len(table))
-        names, columns = [], []
+        names, columns, absent = [], [], {}
         for (name, column), each in zip(table.items(), levels, strict=True):
             if each is None or len(each) < 2:
                 names.append(str(name))
                 columns.append(column.to_numpy(dtype=float) if each is None else np.zeros(len(table)))
             else:
-                names += [f"{name}[{level}]" for level in each[1:]]
+                present = set(column)
+                for level in each[1:]:
+                    if each[0] not in present:
+                        absent[len(names)] = f"{name}[{each[0]}], the reference, has no results"
+                    elif level not in present:
+                        absent[len(names)] = f"{name}[{level}] has no results"
+                    names.append(f"{name}[{level}]")
                 columns += [(column == level).to_numpy(dtype=float) for level in each[1:]]
         groups = [range(end - width, end) for width, end in zip(widths, itertools.accumulate(widths), strict=True)]
         chosen = (some for size in range(2, order + 1) for some in itertools.combinations(groups, size))
         products = [term for some in chosen for term in itertools.product(*some)]
         squares = [(group[0], group[0]) for group in itertools.compress(groups, numeric) if order > 1]
-        return cls(np.column_stack(columns), names, [*((i,) for i in range(len(names))), *squares, *products])
+        return cls(np.column_stack(columns), names, [*((i,) for i in range(len(names))), *squares, *products], absent)
 
 
 def _levels(column: pd.Series) -> list[object] | None:
@@ -153,6 +164,8 @@ def build_design(predictors: Predictors) -> Design:
             flags[j] = f"{names[term[0]]} has only two levels"
         else:
             flags[j] = f"aliased with {term_name(terms[peers[0]], names) if peers else 'simpler terms'}"
+    for j, term in enumerate(terms):
+        flags[j] = next((predictors.absent[i] for i in term if i in predictors.absent), flags[j])
     return Design(basis, to_terms[1:], units[1:], [flag and f"not identified: {flag}" for flag in flags[1:]])
 
 
@@ -181,7 +194,7 @@ def fit_glm(
     ----------
     predictors : DataFrame
         A column of numbers, booleans or words for each predictor. For words, the term ``kind[b]`` is the difference
-        between ``b`` and the column's first value or category.
+        between ``b`` and the column's first value or category, whether or not that row has an outcome.
     outcome : Series or array
         With the index of `predictors`. Rows where it is missing are dropped and counted in the note.
     family : {"normal", "binomial"}, optional
@@ -200,7 +213,14 @@ def fit_glm(
     """
     predictors, outcome = _as_tables(predictors, outcome)
     family = family or ("binomial" if pd.api.types.infer_dtype(outcome) == "boolean" else "normal")
-    x, y = _checked(predictors, outcome, family, check_count("order", order, at_least=1, at_most=MAX_ORDER))
+    return fit_rows(predictors, outcome, family, check_count("order", order, at_least=1, at_most=MAX_ORDER), predictors)
+
+
+def fit_rows(
+    predictors: pd.DataFrame, outcome: pd.Series, family: Family, order: int, whole: pd.DataFrame
+) -> pd.DataFrame:
+    """Do `fit_glm` for some rows of the predictors `whole`. Its terms do not depend on which rows those are."""
+    x, y = _checked(predictors, outcome, family, order, whole)
     used, name = ~np.isnan(y), str(outcome.name)
     if _FREQUENCY.fullmatch(name) and not _NO_RATE.search(name) and 0 < (quiet := (y == 0).sum()) < used.sum():
         warn(
@@ -222,6 +242,9 @@ def fit_glm(
 
 
 def _as_tables(predictors: Any, outcome: Any) -> tuple[pd.DataFrame, pd.Series]:
+    columns = predictors.items() if isinstance(predictors, Mapping | pd.DataFrame) else [("predictors", predictors)]
+    for name, column in [*columns, ("the outcome", outcome)]:
+        refuse_units(str(name), column)
     try:
         table = pd.DataFrame(predictors)
         if np.ndim(outcome) != 1:
@@ -231,7 +254,9 @@ def _as_tables(predictors: Any, outcome: Any) -> tuple[pd.DataFrame, pd.Series]:
         raise InputError(f'give columns of one table, as in table[["a", "b"]], table["y"] ({error})') from None
 
 
-def _checked(predictors: pd.DataFrame, outcome: pd.Series, family: str, order: int) -> tuple[Predictors, Floats]:
+def _checked(
+    predictors: pd.DataFrame, outcome: pd.Series, family: str, order: int, whole: pd.DataFrame
+) -> tuple[Predictors, Floats]:
     """Return the predictors of the rows that have an outcome, and the outcome of all rows."""
     if family not in ("normal", "binomial"):
         raise unknown("family", family, ["normal", "binomial"])
@@ -251,7 +276,7 @@ def _checked(predictors: pd.DataFrame, outcome: pd.Series, family: str, order: i
     for name, column in used.items():
         if column.isna().any() or (column.dtype.kind in "fO" and column.isin([np.inf, -np.inf]).any()):
             raise InputError(f"the predictor {name!r} has a missing or infinite value; drop those rows")
-    return Predictors.of(used, order), y
+    return Predictors.of(used, whole, order), y
 
 
 def _estimate(table: pd.DataFrame, x: Predictors, y: Floats, family: Family) -> list[str]:
@@ -263,7 +288,7 @@ def _estimate(table: pd.DataFrame, x: Predictors, y: Floats, family: Family) -> 
     design = build_design(x)
     freedom = len(y) - design.basis.shape[1]
     if freedom == 0:
-        raise _NoFit("not fitted: no residual degrees of freedom; add replicates")
+        raise _NoFit(NO_FREEDOM)
     fitted, covariance = _normal(design.basis, y) if family == "normal" else _binomial(design.basis, y, x.values)
 
     valid = np.array([not flag for flag in design.flags])
@@ -297,7 +322,7 @@ def _binomial(basis: Floats, y: Floats, x: Floats) -> tuple[Floats, Floats]:
     scale = np.sqrt(len(y))  # entries near 1 suit the solvers' absolute tolerances
     rows = basis[first] * scale
     if _separated(rows, share):
-        raise _NoFit("not fitted: perfect or quasi-complete separation, so no finite estimate exists")
+        raise _NoFit(SEPARATED)
     model = GLM(share, rows, family=Binomial(), var_weights=counts)
     # statsmodels warns of separation whenever probabilities come near 0 or 1; the checks here are exact.
     with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -12,15 +12,18 @@ from pnneuron.analysis.firing import METRICS
 from pnneuron.errors import InputError
 from pnneuron.reports.grid import outcome_figure
 from pnneuron.reports.results import Report, Section, StudyResult, digits
-from pnneuron.stats.glm import ALPHA, MAX_ORDER, fit_glm
-from pnneuron.sweeps.study import BOOKKEEPING, Outcome
+from pnneuron.stats.glm import ALPHA, MAX_ORDER, NO_FREEDOM, SEPARATED, Family, fit_rows
+from pnneuron.sweeps.study import BOOKKEEPING, Outcome, succeeded
 
 GLM_COLUMNS = ["outcome", "term", "beta", "se", "t", "p", "p_adjusted", "odds_ratio", "rank", "note"]
 GLM_METHOD = (
     "Predictors are centred, not scaled, so coefficients are in natural units. p_adjusted is Benjamini-Hochberg; "
     "terms below 0.05 are ranked by |beta|. A term that the data cannot give has no numbers, and a note."
 )
-_LINEAR_ONLY = "linear terms only, since the results are too few for curved and joint ones"
+_LINEAR_ONLY = {
+    NO_FREEDOM: "linear terms only, since the results are too few for curved and joint ones",
+    SEPARATED: "linear terms only, since curved and joint ones give perfect separation of so few results",
+}
 _POPULATIONS = ("pacemaker", "relay")
 _MAX_FIGURES, _MAX_SENTENCES = 30, 4
 
@@ -70,14 +73,16 @@ def without_silent(table: pd.DataFrame, outcomes: Mapping[str, Outcome]) -> pd.D
 
 
 def glm_table(
-    done: pd.DataFrame, predictors: Sequence[str], outcomes: Mapping[str, Outcome], order: int = MAX_ORDER
+    table: pd.DataFrame, predictors: Sequence[str], outcomes: Mapping[str, Outcome], order: int = MAX_ORDER
 ) -> pd.DataFrame:
-    """Fit each outcome to the predictors, leaving out and counting silent networks and rows that lack a predictor."""
+    """Fit each outcome to the predictors, without failed jobs. Silent networks and gaps in a predictor are counted."""
+    done = succeeded(table)
     fits, whole = [], done[list(predictors)].notna().all(axis="columns")
     for name, outcome in outcomes.items():
         quiet = silent(done, outcome) & whole
-        rows, family = done[whole & ~quiet], "binomial" if outcome.share else "normal"
-        fit = fit_glm(rows[list(predictors)], rows[name], family, order=order)  # type: ignore[arg-type]
+        family: Family = "binomial" if outcome.share else "normal"
+        rows = done[whole & ~quiet]
+        fit = fit_rows(rows[list(predictors)], rows[name], family, order, table[list(predictors)])
         for count, why in ((quiet.sum(), "as silent (0 Hz)"), ((~whole).sum(), "for a missing predictor")):
             if count:
                 dropped = f"{count} of {len(done)} rows dropped {why}"
@@ -103,7 +108,7 @@ def effects(glm: pd.DataFrame, outcome: str, subject: str | None = None) -> str:
     exact = rows["p"].isna().all()
     found = rows[rows["beta"].abs() > 1e-9 * rows["beta"].abs().max()] if exact else rows[rows["p_adjusted"] < ALPHA]
     found = found.sort_values("t", key=abs, ascending=False)
-    linear = found[~found["term"].str.contains(r":|\^2$")]
+    linear = found[~found["term"].str.replace(r"(?s)\[.*?\]", "", regex=True).str.contains(r":|\^2$")]
     parts = []
     for row in linear[:_MAX_SENTENCES].itertuples():
         places = 0 if exact else 1 - math.floor(math.log10(row.se))  # Two digits of the error.
@@ -127,9 +132,9 @@ def numeric_outcomes(table: pd.DataFrame, axes: Sequence[str]) -> list[str]:
     return [name for name in numeric if name not in (*axes, *BOOKKEEPING)]
 
 
-def general_findings(done: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[str, Outcome]) -> StudyResult:
+def general_findings(table: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[str, Outcome]) -> StudyResult:
     """Draw each outcome against each axis that varies, fit its GLM, and say what was found."""
-    varying = [name for name in axes if done[name].nunique() > 1]
+    done, varying = succeeded(table), [name for name in axes if table[name].nunique() > 1]
     sentences = [f"{len(done):,} results" + (f", over {', '.join(varying)}." if varying else ". No axis varies.")]
     if not outcomes:
         return StudyResult(
@@ -146,27 +151,33 @@ def general_findings(done: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[
     sections.append(_figure_section(firing, varying, outcomes))
     try:
         glm = pd.concat(
-            [_fullest_fit(done, varying, {name: each}) for name, each in outcomes.items()], ignore_index=True
+            [_fullest_fit(table, varying, {name: each}) for name, each in outcomes.items()], ignore_index=True
         )
     except InputError as error:
         return StudyResult({}, report=Report([*sentences, f"No GLM was fitted: {error}."], sections))
     for outcome in list(outcomes)[:_MAX_SENTENCES]:
         unfitted = glm.loc[glm["outcome"] == outcome, "beta"].isna().all()
         sentences.append(effects(glm, outcome) + (_widest_gap(firing, varying, outcome) if unfitted else ""))
-    if simple := list(glm.loc[glm["note"].str.startswith(_LINEAR_ONLY), "outcome"].unique()):
-        sentences.append(f"For {', '.join(simple[:_MAX_SENTENCES])}, the GLM has {_LINEAR_ONLY}.")
+    for note in _LINEAR_ONLY.values():
+        if simple := list(glm.loc[glm["note"].str.startswith(note), "outcome"].unique()):
+            sentences.append(f"For {', '.join(simple[:_MAX_SENTENCES])}, the GLM has {note}.")
     if glm["se"].notna().any():
         sentences.append("Slopes are at the mean of the axes, with their standard errors.")
     method = f"{GLM_METHOD} True-or-false outcomes are binomial. A term such as a[b] sets b against a's first value."
     return StudyResult({}, {"glm": glm}, report=Report(sentences, [*sections, glm_section(glm, method)]))
 
 
-def _fullest_fit(done: pd.DataFrame, axes: Sequence[str], outcome: Mapping[str, Outcome]) -> pd.DataFrame:
+def _fullest_fit(table: pd.DataFrame, axes: Sequence[str], outcome: Mapping[str, Outcome]) -> pd.DataFrame:
     """Fit all terms or, where a small table cannot support them, the linear ones."""
-    full = glm_table(done, axes, outcome)
-    if full["beta"].notna().any() or (linear := glm_table(done, axes, outcome, order=1))["beta"].isna().all():
+    full = glm_table(table, axes, outcome)
+    why = next((note for cause, note in _LINEAR_ONLY.items() if full["note"][0].startswith(cause)), None)
+    # With under two results for each coefficient, even random outcomes are usually separated (Cover's theorem).
+    few = succeeded(table)[list(outcome)].count().sum() < 2 * (len(full) + 1)
+    if not why or (why == _LINEAR_ONLY[SEPARATED] and not few):
         return full
-    return linear.assign(note=["; ".join(filter(None, [_LINEAR_ONLY, note])) for note in linear["note"]])
+    if (linear := glm_table(table, axes, outcome, order=1))["beta"].isna().all():
+        return full
+    return linear.assign(note=["; ".join(filter(None, [why, note])) for note in linear["note"]])
 
 
 def _widest_gap(done: pd.DataFrame, axes: Sequence[str], outcome: str) -> str:

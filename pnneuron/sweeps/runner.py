@@ -231,7 +231,7 @@ def _audit_section(audit: Audit, home: Path | None) -> Section:
         )
     agree = read_table(home / "audit.csv", ["agrees"]).booleans("agrees")
     verdict = f"{agree.sum()} of {len(agree)} jobs rerun {audit.reference} agree: {audit.rule}"
-    shown = pd.read_csv(home / "audit.csv").dropna(axis="columns", how="all")
+    shown = pd.read_csv(home / "audit.csv", keep_default_na=False, na_values=[""]).dropna(axis="columns", how="all")
     tables = {"Audited jobs": shown.rename(columns=lambda name: name.replace("_", " "))}
     return Section("Audit", [verdict], tables=tables) if agree.all() else Section("Audit", [], {}, tables, verdict)
 

@@ -1,5 +1,8 @@
 """``pnneuron stats``: the GLMs and the report of a results file."""
 
+import csv
+import io
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,8 +11,9 @@ import pandas as pd
 
 from pnneuron.errors import InputError, warn
 from pnneuron.io.output import OutputFolder
+from pnneuron.io.output import _defuse as defused
 from pnneuron.io.tables import MISSING, NUMBER, MissingColumnError, Table, column_key, read_table
-from pnneuron.io.text import PathLike
+from pnneuron.io.text import PathLike, read_bytes
 from pnneuron.reports.results import StudyResult
 from pnneuron.stats.glm import Predictors
 from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes, recognised
@@ -19,6 +23,9 @@ from pnneuron.sweeps.study import BOOKKEEPING, Outcome, Results, Study
 
 # Among words, "none" is a control and "Na" an ion.
 _NO_WORD = {"", "NA", "N/A", "#N/A", "NaN", "nan"}
+_STATUSES = ("ok", "error", "crashed", "timeout")
+# As pandas or a spreadsheet writes a number. Neither writes 007 or 1e3.
+_WRITTEN_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+][0-9]{2,3})?")
 
 
 def sweep_of(path: PathLike) -> Manifest | None:
@@ -29,6 +36,8 @@ def sweep_of(path: PathLike) -> Manifest | None:
 
 def is_other_sweep(path: PathLike, axes: Sequence[str]) -> bool:
     """Tell whether a table has a sweep's own columns, and none of a study's `axes`."""
+    if (written := _as_written(path)) is not None:
+        return written.keys().isdisjoint(axes)
     try:
         return not any(map(read_table(path, ["replicate", "status"]).__contains__, axes))
     except MissingColumnError:
@@ -53,25 +62,30 @@ def report_any(
     declared: Mapping[str, Outcome],
 ) -> StudyResult:
     """Fit and draw outcomes against predictors. By default those are a sweep's axes, and these all other numbers."""
-    file = read_table(path, [*predictors, *outcomes] or ["replicate"])
+    file = _as_written(path) or read_table(path, [*predictors, *outcomes] or ["replicate"])
     if not len(file):
         raise InputError(f"{path} has a header but no results")
-    spelt = {column_key(name): name for name in file.columns if name}
-    predictors, outcomes = ([spelt[column_key(x)] for x in dict.fromkeys(xs)] for xs in (predictors, outcomes))
-    axes = file.columns[: file.columns.index(spelt["replicate"])] if "replicate" in file else []
+    columns = file.columns if isinstance(file, Table) else list(file)
+    predictors, outcomes = ([_spelt(path, x, columns) for x in dict.fromkeys(xs)] for xs in (predictors, outcomes))
+    keys = [column_key(name) for name in columns]
+    axes = columns[: keys.index("replicate")] if "replicate" in keys else []
     predictors = predictors or [name for name in axes if name and name not in outcomes]
     if not predictors:
         raise InputError(f"{path} is not a sweep's table, so name its columns in `predictors`")
     for name in set(predictors) & set(outcomes):
         raise InputError(f"{name!r} is both a predictor and an outcome; keep one")
-    table = _read(file, predictors, outcomes)
+    if not isinstance(file, Table):
+        table = _read_exactly(path, file, axes, outcomes)
+    else:
+        table = _read(file, predictors, outcomes, axes if {"seed", "status"} <= set(keys) else [])
     outcomes = outcomes or numeric_outcomes(table, [*predictors, *axes])
     if not outcomes:
         raise InputError(f"{path} has no other column of numbers or booleans to take for an outcome")
     done = table[table["status"] == "ok"]
-    Predictors.of(done[predictors].dropna())  # Too many terms are the user's to mend, before anything is written.
+    # Too many terms are the user's to mend, before anything is written.
+    Predictors.of(done[predictors].dropna(), table[predictors])
     for name in predictors:
-        if not pd.api.types.is_numeric_dtype(done[name]):
+        if isinstance(file, Table) and not pd.api.types.is_numeric_dtype(done[name]):
             _check_spellings(done[name])
     if {"seed", "start"} <= set(done) and done["seed"].duplicated().any():
         warn(
@@ -82,17 +96,92 @@ def report_any(
         lambda settings, job: {},  # Its jobs are done.
         outcomes={name: declared.get(name, each) for name, each in recognised(done, outcomes, predictors).items()},
         title=f"Statistics of {Path(path).name}",
-        findings=lambda results: general_findings(results.done, predictors, results.outcomes),
+        findings=lambda results: general_findings(results.table, predictors, results.outcomes),
     )
     return report_again(study, path, table, folder)
 
 
-def _read(file: Table, predictors: Sequence[str], outcomes: Sequence[str]) -> pd.DataFrame:
-    """Read the columns that are named and, where they can be read, the others."""
+def _spelt(path: PathLike, name: str, columns: Sequence[str]) -> str:
+    for column in sorted(columns, key=lambda column: column != name):
+        if column_key(column) == column_key(name):
+            return column
+    raise MissingColumnError(f"{path}: the header has no column {name}; add or rename it")
+
+
+def _as_written(path: PathLike) -> dict[str, Sequence[str]] | None:
+    """Return the cells of each column, untrimmed, if a file is laid out as a sweep writes it."""
+    try:
+        if b"replicate,seed,status," not in read_bytes(path, first=100_000):
+            return None
+        header, *rows = csv.reader(io.StringIO(read_bytes(path).decode("utf-8-sig"), newline=""), strict=True)
+        columns: dict[str, Sequence[str]] = dict(zip(map(_unescaped, header), zip(*rows, strict=True), strict=True))
+    except (ValueError, csv.Error):
+        return None
+    laid_out = len(columns) == len(header) and header[-1] == "reason" and set(BOOKKEEPING) <= set(columns)
+    return columns if laid_out and set(columns["status"]) <= set(_STATUSES) else None
+
+
+def _read_exactly(
+    path: PathLike, columns: Mapping[str, Sequence[str]], axes: Sequence[str], outcomes: Sequence[str]
+) -> pd.DataFrame:
+    """Read a sweep's table. Beside its records, they tell text from numbers; elsewhere the spelling does."""
+    records = grid_records(Path(path).parent, data=True) if sweep_of(path) else []
+    jobs = {(str(x.job.seed), str(x.job.replicate)): {**x.data, **x.job.parameters} for x in records}
+    rows = [jobs.get(key, {}) for key in zip(columns["seed"], columns["replicate"], strict=True)]
+    table = {}
+    for name, cells in columns.items():
+        known = [row.get(name) for row in rows]
+        is_text = any(isinstance(x, str) for x in known)
+        values = None if is_text else _values(cells, gaps=name not in axes)
+        if values is None and name in outcomes:
+            raise InputError(f"{path}: the outcome {name} holds text; take it as a predictor, or mend its cells")
+        if values is None:
+            if not is_text:
+                _check_stray_text(path, name, cells, recorded=any(isinstance(x, int | float) for x in known))
+            # Writing may give two texts one spelling, which the job's record tells apart.
+            texts = [
+                x if isinstance(x, str) and defused(x) == cell else _unescaped(cell)
+                for x, cell in zip(known, cells, strict=True)
+            ]
+            values = pd.Series([x if x or name in axes else None for x in texts], dtype=object)
+        table[name] = values
+    return pd.DataFrame(table)
+
+
+def _values(cells: Sequence[str], *, gaps: bool) -> pd.Series | None:
+    """Read cells that a program wrote as booleans or numbers, or return None if they are text."""
+    filled = {cell for cell in cells if not (gaps and cell.lower() in MISSING)}
+    if filled and (filled <= {"True", "False"} or filled <= {"TRUE", "FALSE"}):
+        return pd.Series([cell[0] == "T" if cell in filled else None for cell in cells], dtype="boolean")
+    if not all(map(_WRITTEN_NUMBER.fullmatch, filled)) or (not gaps and len(set(map(float, filled))) < len(filled)):
+        return None
+    if all(cell in filled and cell.lstrip("-").isdigit() and len(cell) < 19 for cell in cells):
+        return pd.Series([int(cell) for cell in cells])
+    return pd.Series([float(cell) if cell in filled else None for cell in cells], dtype=float)
+
+
+def _check_stray_text(path: PathLike, name: str, cells: Sequence[str], *, recorded: bool) -> None:
+    """Refuse text among what was `recorded` as numbers, and warn of it among cells that are mostly numbers."""
+    filled = [cell for cell in cells if cell]
+    texts = [cell for cell in cells if not (_WRITTEN_NUMBER.fullmatch(cell) or cell in ("True", "False"))]
+    stray = f"{path}: the column {name} has {max(texts or cells)!r} among its numbers"
+    if recorded:
+        raise InputError(f"{stray}; mend that cell")
+    if 2 * len([cell for cell in texts if cell]) < len(filled):
+        warn("spelling", f"{stray}, so all of it is read as text. If that is a slip, mend the cell.")
+
+
+def _unescaped(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and defused(cell[1:]) == cell else cell
+
+
+def _read(file: Table, predictors: Sequence[str], outcomes: Sequence[str], axes: Sequence[str]) -> pd.DataFrame:
+    """Read the columns that are named and, where they can be read, the others. NA is a word in a sweep's `axes`."""
     columns = {}
     for name in filter(None, file.columns):
         try:
-            columns[column_key(name) if column_key(name) in BOOKKEEPING else name] = _column(file, name, outcomes)
+            key = column_key(name) if column_key(name) in BOOKKEEPING else name
+            columns[key] = _column(file, name, outcomes, gaps=name not in axes)
         except InputError:
             if name in predictors or name in outcomes or not outcomes:
                 raise
@@ -101,25 +190,25 @@ def _read(file: Table, predictors: Sequence[str], outcomes: Sequence[str]) -> pd
         table[name] = table[column_key(name)]
     # Another program's table may have a "status" that means something else.
     marks = table["status"].astype(str).str.lower() if "status" in table else pd.Series("ok", table.index)
-    if marks.isin(["ok", "error", "crashed", "timeout"]).any():
+    if marks.isin(_STATUSES).any():
         return table.assign(status=marks)
     if "status" in (*predictors, *outcomes):
         raise InputError("a column named 'status' is taken for a sweep's own; rename it")
     return table.assign(status="ok")
 
 
-def _column(file: Table, name: str, outcomes: Sequence[str]) -> pd.Series:
+def _column(file: Table, name: str, outcomes: Sequence[str], *, gaps: bool) -> pd.Series:
     cells = file.text(name, missing=True)
     filled = [cell.lower() for cell in cells if cell.lower() not in MISSING]
     if filled and set(filled) <= {"true", "false", "yes", "no"}:
         return pd.Series(file.booleans(name, missing=True)).astype("boolean")
     # One mistyped number is an error that names its line, not a reason to take the column for words.
-    if name in outcomes or 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in filled) >= len(filled):
+    numeric = 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+    if name in outcomes or (numeric and (filled or gaps)):
         values = pd.Series(file.numbers(name, missing=True))
         return values.astype("int64") if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
-    return pd.Series(
-        [None if cell in _NO_WORD else unicodedata.normalize("NFKC", cell) for cell in cells], dtype=object
-    )
+    absent = _NO_WORD if gaps else {""}
+    return pd.Series([None if cell in absent else unicodedata.normalize("NFKC", cell) for cell in cells], dtype=object)
 
 
 def _check_spellings(words: pd.Series) -> None:

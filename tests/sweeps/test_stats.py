@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import quantities as pq
 
 import pnneuron as pn
 from pnneuron.sweeps.outcomes import general_findings, recognised, without_silent
@@ -141,3 +142,83 @@ def test_a_sweeps_table_needs_no_flags_away_from_its_folder(cli):
     pd.DataFrame({"g": [1, 1, 2, 2], "replicate": 0, "status": "ok", "y": [1, 2, 4, 5]}).to_csv("copy.csv", index=False)
     cli("stats copy.csv --out a")
     assert pd.read_csv("a/glm.csv")["beta"][0] == pytest.approx(3)
+
+
+LEVELS = ["#1", "NA", "None", "", "1e3", "007", "7", "true", " a ", "=1+1", "-x", "'-x", 'a,"b"\nc', "µM"]
+
+
+def test_a_sweeps_own_table_is_read_exactly(cli):
+    def job(seed, drug, dose, code):
+        if (drug, dose, code) == ("#1", "007", "1"):
+            raise ValueError("the first jobs fail")
+        return {"y": LEVELS.index(drug) + 20 * (dose == "1e3") + seed % 7 / 100, "label": str(seed % 3), "tag": "NA"}
+
+    axes = {"drug": LEVELS, "dose": ["007", "1e3"], "code": ["1", "2"]}
+    with pytest.warns(pn.ModelWarning, match="failed"):
+        pn.run_sweep(job, axes, "out", replicates=2, workers=1, progress=False)
+    cli("stats out/results.csv --out again")
+    assert Path("again/glm.csv").read_text() == Path("out/glm.csv").read_text()
+    # Away from the records, nothing tells the text 1 from the number, or -x from '-x.
+    Path("copy.csv").write_bytes(Path("out/results.csv").read_bytes())
+    cli("stats copy.csv --predictors drug,dose --outcomes y --out copy")
+    beta = pd.read_csv("copy/glm.csv").set_index("term")["beta"]
+    planted = {f"drug[{level}]": i for i, level in enumerate(LEVELS) if i and "-x" not in level} | {"dose[1e3]": 20}
+    assert beta[list(planted)].to_dict() == pytest.approx(planted, abs=0.1)
+
+
+def test_a_sweeps_axis_has_no_gaps_after_a_spreadsheet_either(cli):
+    table = pd.DataFrame({"drug": ["saline", "NA"] * 2, "replicate": [0, 0, 1, 1], "seed": range(4), "status": "ok"})
+    table.assign(y=[0, 5, 1, 6], reason="").to_csv("saved.csv", sep=";", index=False)
+    cli("stats saved.csv --out a")
+    assert pd.read_csv("a/glm.csv").set_index("term")["beta"].to_dict() == pytest.approx({"drug[NA]": 5})
+
+
+def test_terms_and_their_reference_do_not_depend_on_which_rows_failed():
+    table = pd.DataFrame(
+        {"drug": ["control", "ttx", "tea"] * 4, "y": np.tile([10, 5, 7], 4) + np.arange(12) // 3 / 1e3}
+    )
+
+    def fits(failed):
+        lost = table.index.isin(failed)
+        marked = table.assign(status=np.where(lost, "error", "ok"), y=table["y"].mask(lost))
+        both = pn.fit_glm(marked[["drug"]], marked["y"]), findings(marked, ["drug"], ["y"]).tables["glm"]
+        return [glm.set_index("term") for glm in both]
+
+    for glm in fits([0, 1]):
+        assert glm["beta"].to_dict() == pytest.approx({"drug[ttx]": -5, "drug[tea]": -3}, abs=0.01)
+    for glm in fits([1, 4, 7, 10]):
+        assert glm.loc["drug[tea]", "beta"] == pytest.approx(-3) and "ttx] has no results" in glm["note"].iloc[0]
+    for glm in fits([0, 3, 6, 9]):
+        assert glm["beta"].isna().all() and glm["note"].str.contains("control], the reference, has no").all()
+
+
+def test_an_arnold_tongue_is_called_separated():
+    df, amp = (x.ravel() for x in np.meshgrid(np.linspace(-30, 30, 21), np.linspace(0.015, 0.15, 5)))
+    found = findings(pd.DataFrame({"df": df, "amp": amp, "locked": abs(df) < 154 * amp}), ["df", "amp"], ["locked"])
+    assert "df^2" in set(found.tables["glm"]["term"]) and found.tables["glm"]["note"].str.contains("perfect").all()
+    assert "separation" in found.report.sentences[1] and "few" not in " ".join(found.report.sentences)
+
+
+def test_units_are_refused_and_masks_kept_in_statistics():
+    x, spans = np.arange(8.0), np.arange(8).astype("m8[ms]")
+    for call in (
+        lambda: pn.fit_glm({"x": x}, spans),
+        lambda: pn.fit_glm({"x": pq.Quantity(x, "s")}, x),
+        lambda: pn.fit_glm({"x": x}, pq.Quantity(x, "kHz")),
+        lambda: pn.rank_anova(x, pq.Quantity(x, "ms"), ["a", "b"] * 4),
+    ):
+        with pytest.raises(pn.InputError, match="plain numbers"):
+            call()
+    y = np.ma.array(np.r_[2 * x[:-1], 1e6], mask=x == 7)
+    assert pn.fit_glm({"x": x}, y, order=1)["beta"][0] == pytest.approx(2)
+    phase, kinds = x / 8, ["a", "b"] * 4
+    pd.testing.assert_frame_equal(pn.rank_anova(y, phase, kinds, 2), pn.rank_anova(y[:7].data, phase[:7], kinds[:7], 2))
+
+
+def test_a_slip_among_a_sweeps_numbers_is_refused_beside_its_records_and_warned_of_elsewhere(cli):
+    pn.run_sweep(lambda g: {"y": g**3}, {"g": [1, 2, 3, 4]}, "out", workers=1, progress=False)
+    text = Path("out/results.csv").read_text().replace("\n2,", "\n2O,")
+    for file in ("out/results.csv", "copy.csv"):
+        Path(file).write_text(text)
+    assert "g has '2O' among its numbers" in cli("stats out/results.csv --out a", fails=2)
+    assert "g has '2O' among its numbers" in cli("stats copy.csv --out a")["warnings"][0]

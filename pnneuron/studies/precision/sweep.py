@@ -39,7 +39,9 @@ def _means(done: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
 def _fit(rows: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
     """Fit the logarithms of the CVs of locked networks, which go as powers of size and noise, and locking itself."""
     logged = [name for name in axes if name != "cells" and rows[name].min() > 0]
-    table = rows.assign(**{f"ln {name}": np.log(rows[name]) for name in logged}, locked=rows["locked"].astype(bool))
+    table = rows.assign(
+        **{f"ln {name}": np.log(rows[name]) for name in logged}, locked=rows["locked"].astype(float) == 1
+    )
     table = table.assign(**{f"ln {name}": np.log(rows[name].astype(float).where(table["locked"])) for name in _FITTED})
     predictors = [f"ln {name}" if name in logged else name for name in axes]
     outcomes = {f"ln {name}": Outcome() for name in _FITTED} | {"locked": Outcome(share=True)}
@@ -64,10 +66,10 @@ def findings(results: Results) -> StudyResult:
         sentences.append(f"The lowest output CV is {floor}. {reached}.")
     for group in filter(None, ([name for name in group if name in varying] for group in series or [varying])):
         others = [name for name in varying if name not in group]
-        rows = done[(done[others] == pd.Series(plan.REFERENCE)[others]).all(axis="columns")]
+        rows = results.table[(results.table[others] == pd.Series(plan.REFERENCE)[others]).all(axis="columns")]
         fits.append(_fit(rows, group))
         sentences.append(effects(fits[-1], "ln output_cv", f"Over {' and '.join(group)}, ln output_cv"))
-        sections.append(_series_section(rows, group))
+        sections.append(_series_section(rows[rows["status"] == "ok"], group))
     tables = {"settings": settings}
     if fits:
         glm = tables["glm"] = pd.concat(fits, ignore_index=True)
