@@ -39,7 +39,7 @@ def rank_anova(values: ArrayLike, phase: ArrayLike, cell_type: ArrayLike, bins: 
     columns = {
         "value": as_floats("`values`", values, None, masked_as_nan=True),
         "phase": as_floats("`phase`", phase, None, masked_as_nan=True),
-        "cell_type": np.where(np.ma.getmaskarray(cell_type), None, np.asarray(cell_type, object)),
+        "cell_type": np.array(np.ma.asarray(cell_type, object).tolist(), object),
     }
     if len({column.shape for column in columns.values()}) > 1 or columns["value"].ndim != 1:
         raise InputError("values, phase and cell_type must be lists of the same length")

@@ -356,7 +356,7 @@ def _rewrapped(value: Any) -> tuple[Any, ...] | None:
         options = value.cache_parameters()
         return lambda function: functools.lru_cache(**options)(function), (value.__wrapped__,)
     if isinstance(value, FunctionType) and value.__globals__ is vars(functools) and hasattr(value, "registry"):
-        return functools.singledispatch, (value.__wrapped__,), dict(value.registry), None, None, _register
+        return functools.singledispatch, (value.registry[object],), dict(value.registry), None, None, _register
     if type(value) is functools.cached_property:
         return functools.cached_property, (value.func,), {"attrname": value.attrname}
     if type(value) is getattr(sys.modules.get("numpy"), "vectorize", None):

@@ -42,10 +42,15 @@ _ATOMS = {type(None), type(...), bool, int, float, complex, str, bytes}
 _STATELESS = (type(threading.Lock()), type(threading.RLock()), threading.Condition, weakref.WeakKeyDictionary)
 # Python's own records in a class.
 _CLASS_RECORDS = {"_abc_impl", "_member_map_", "_value2member_map_", "_member_names_", "_new_member_", "_fields"}
-_BY_NAME = {"globals", "eval", "exec", "import_module", "__import__", "run_path", "spec_from_file_location"}
+_LOADERS = {"import_module", "run_path", "spec_from_file_location"}
+_BY_NAME = {
+    "LOAD_GLOBAL": {"globals", "eval", "exec", "__import__", *_LOADERS},
+    "LOAD_ATTR": _LOADERS,
+    "LOAD_METHOD": _LOADERS,
+}
 _MAX_PARTS = 5_000_000
 # By each module's file: the spec of the import that was first seen, and the text then.
-_loaded: dict[str, tuple[object, str]] = {}
+_loaded: dict[str, tuple[Any, str]] = {}
 
 Parts = tuple[str, Iterable[Any]]
 
@@ -229,7 +234,7 @@ class _Reader:
                 elif step.opname == "IMPORT_NAME":
                     module = "." * steps[at - 2].argval + step.argval
                     self._read_import(module, steps[at - 1].argval or (), scope.get("__package__"))
-                if step.opname in ("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD") and step.argval in _BY_NAME:
+                if step.opname in _BY_NAME and step.argval in _BY_NAME[step.opname]:
                     self.unread.append(f"what {name} reaches through {step.argval}")
 
     def _read_global(self, scope: dict[str, Any], key: str, following: list[dis.Instruction]) -> None:
