@@ -281,7 +281,8 @@ class _Reader:
 
     def _check_loaded(self, scope: dict[str, Any]) -> None:
         """Count an edit that this process has not loaded, since the workers import the module from disk."""
-        spec, name = scope.get("__spec__"), scope.get("__name__")
+        spec: Any = scope.get("__spec__")
+        name = scope.get("__name__")
         if not (spec and spec.has_location) or name == "__main__" or spec.origin in self._noted:
             return
         self._noted.add(spec.origin)

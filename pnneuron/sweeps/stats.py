@@ -10,8 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from pnneuron.errors import InputError, warn
-from pnneuron.io.output import OutputFolder
-from pnneuron.io.output import _defuse as defused
+from pnneuron.io.output import OutputFolder, defused
 from pnneuron.io.tables import MISSING, NUMBER, MissingColumnError, Table, column_key, read_table
 from pnneuron.io.text import PathLike, read_bytes
 from pnneuron.reports.results import StudyResult
