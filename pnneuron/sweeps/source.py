@@ -287,7 +287,7 @@ class _Reader:
             return
         self._noted.add(spec.origin)
         text = _file_text(spec.origin)
-        if _loaded.get(spec.origin, (None,))[0] is not spec:
+        if spec.origin not in _loaded or _loaded[spec.origin][0] is not spec:
             _loaded[spec.origin] = spec, text
         elif _loaded[spec.origin][1] != text:
             self.found[f"{name}.py"].append(text)
