@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from pnneuron.engines import checks, validity
+from pnneuron.engines import checks, sites, validity
 from pnneuron.engines.run import Run, Solver
 from pnneuron.errors import InputError, ModelWarning, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
@@ -99,19 +99,26 @@ def simulate(  # type: ignore[misc]
 def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
     # Said before the run, which such a slip may well make fail or last for ever.
     said = [_said({"units": checks.units(run.network), "duration": checks.duration(run.network)}) for run in runs]
+    doubted, wanted = [sites.doubtful_probes(run) for run in runs], [run.keep_state for run in runs]
+    for run, probes in zip(runs, doubted, strict=True):
+        run.keep_state = run.keep_state or bool(probes)
     module, results = _module(solver), []
     with Progress("simulating", sum(run.network.duration for run in runs), show=progress) as shown:
         if solver.engine == "fast":
             results = module.integrate_all(runs, shown)
         else:
-            for run, own in zip(runs, said, strict=True):
+            for run, warnings in zip(runs, said, strict=True):
                 with collected_warnings("all") as raised:
                     results.append(module.integrate(run, shown))
-                own += raised
-    for run, result, own in zip(runs, results, said, strict=True):
-        own += _said({"step": checks.step(run, result, _rerun), "threshold": checks.threshold(run, result, _rerun)})
-        own += _said({"conversion": validity.outside(run.network, run.watch)})
-    return [replace(result, warnings=tuple(own)) if own else result for result, own in zip(results, said, strict=True)]
+                warnings += raised
+    for i, (run, result) in enumerate(zip(runs, results, strict=True)):
+        step = checks.step(run, result, _rerun)
+        if doubted[i] and not step:
+            step = sites.check_sites(run, result, doubted[i], _rerun)
+        doubts = {"step": step, "threshold": checks.threshold(run, result, _rerun)}
+        warnings = said[i] + _said(doubts | {"conversion": validity.outside(run.network, run.watch)})
+        results[i] = replace(result, warnings=tuple(warnings), final_state=result.final_state if wanted[i] else ())
+    return results
 
 
 def _said(messages: Mapping[str, str | None]) -> list[ModelWarning]:

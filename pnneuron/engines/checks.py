@@ -9,6 +9,7 @@ from pnneuron.analysis.locking import gated
 from pnneuron.analysis.rhythm import least_spike
 from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.engines.run import FAST_DT_MS, Run
+from pnneuron.engines.sites import largest_conductances
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Network, Result, VoltageClamp, Waveform
 from pnneuron.model.channels import slowest
@@ -179,13 +180,9 @@ def coupling(network: Network, dt: float) -> float:
     """Return the largest share of a cell's charge that its junctions can move in one step."""
     if not network.edges:
         return 0.0
-    (cells, kinds), (junctions, which) = network.distinct_cells, network.distinct_junctions
+    cells, kinds = network.distinct_cells
     capacitance = np.array([cell.whole_capacitance for cell in cells])[kinds]
-    g_max = np.array([junction.g_max for junction in junctions])[which]
-    for target in network.targets.scheduled:
-        if target.edge is not None:
-            g_max[target.edge] = target.scale * target.waveform.largest
-    load = np.bincount(network.edge_array.ravel(), np.repeat(g_max, 2) / 1000, len(network))
+    load = np.bincount(network.edge_array.ravel(), np.repeat(largest_conductances(network), 2) / 1000, len(network))
     return float((load / capacitance).max()) * dt
 
 
@@ -215,12 +212,11 @@ def _refined(network: Network, run: Run, setting: str, factor: int, order: int, 
     unevenly = " unevenly" if first.cv[cell] > fine.cv[cell] + _TOLERANCE else ""
     unit = {"dt": " ms", "segment_length": " µm"}.get(setting, "")
     named = {"dt": "the step dt", "atol": "the tolerance atol"}.get(setting, setting)
+    cvode = ", or leave dt out for CVode" if setting == "dt" and solver.engine == "neuron" else ""
     return (
         f"{named} = {getattr(solver, setting):g}{unit} is too coarse for this rhythm{cause}: "
         f"over the first {network.duration:.3g} ms cell {cell} fires{unevenly} at {first.frequency[cell]:.1f} Hz, "
-        f"against {fine.frequency[cell]:.1f} Hz with {setting} = {value:.2g}{unit}; use that or less"
-        + ", or leave dt out for CVode"
-        * (setting == "dt" and solver.engine == "neuron")
+        f"against {fine.frequency[cell]:.1f} Hz with {setting} = {value:.2g}{unit}; use that or less{cvode}"
     )
 
 

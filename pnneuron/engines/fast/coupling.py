@@ -20,6 +20,7 @@ from pnneuron.engines.fast.arrays import (
 )
 from pnneuron.engines.fast.kernel.reads import HAS_PERMUTE
 from pnneuron.engines.fast.layout import Layout
+from pnneuron.engines.sites import largest_conductances
 from pnneuron.errors import InputError
 from pnneuron.model import Network
 
@@ -57,10 +58,7 @@ def _edges(layout: Layout, network: Network, first: int) -> Edges:
     pre, post = network.edge_array.T + first
     table = [(_SHAPES[j.kind], j.kind != "one-way", j.slope, j.g_min / 1000, j.g_max / 1000) for j in junctions]
     shape, mutual, slope, g_min, g_max = np.array(table)[which].T
-    most = g_max.copy()
-    for target in network.targets.scheduled:
-        if target.edge is not None:
-            most[target.edge] = target.scale * target.waveform.largest / 1000
+    most = largest_conductances(network) / 1000
     at_pre = layout.places(pre, [j.pre for j in junctions], which)
     at_post = layout.places(post, [j.post for j in junctions], which)
     return Edges(pre, post, at_pre, at_post, shape.astype(np.intp), mutual.astype(np.intp), slope, g_min, g_max, most)

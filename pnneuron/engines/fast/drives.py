@@ -8,11 +8,12 @@ from pnneuron.engines.fast import LANES
 from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, Synapses, numbers
 from pnneuron.engines.fast.coupling import Edges, Halves
 from pnneuron.engines.fast.layout import Layout
+from pnneuron.engines.sites import sudden_changes
 from pnneuron.model import Network, Site, VoltageClamp, Waveform
 from pnneuron.model.targets import Scheduled
 from pnneuron.model.waveform import centroid
 
-# Around a jump, each step is taken as this many.
+# Around a jump or a sharp corner, each step is taken as this many.
 SUBSTEPS = 16
 _BEFORE, _AFTER = 1, 4
 # Stretches of substeps that are closer than this many steps are joined.
@@ -36,18 +37,18 @@ def synapses(layout: Layout) -> Synapses:
 
 
 def fine_stretches(network: Network, steps: int, dt: float) -> tuple[tuple[int, int], ...]:
-    """Return the ranges of steps to take in substeps, which resolve the fast transient that follows a jump.
+    """Return the ranges of steps to take in substeps, which resolve the fast transient after a sudden change.
 
     A current or a schedule that jumps every few steps has no transients to tell apart, and its means serve.
     """
     found = []
     for stimulus in network.stimuli:
-        if (waveform := getattr(stimulus, "waveform", None)) is not None:
-            jumps = waveform.jumps[(waveform.jumps >= 0) & (waveform.jumps <= network.duration)]
-            if isinstance(stimulus, VoltageClamp):
-                found += [np.zeros(1), jumps]
-            elif len(jumps) < 100 or len(jumps) * 2 * _NEAR < steps:
-                found.append(jumps)
+        times = np.unique(sudden_changes(stimulus, dt)[0])
+        times = times[(times >= 0) & (times <= network.duration)]
+        if isinstance(stimulus, VoltageClamp):
+            found += [np.zeros(1), times]
+        elif len(times) < 100 or len(times) * 2 * _NEAR < steps:
+            found.append(times)
     if not sum(map(len, found)):
         return ()
     at = np.unique(np.floor(np.concatenate(found) / dt + 1e-6).astype(np.intp))
