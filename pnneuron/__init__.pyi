@@ -37,7 +37,10 @@ from .model import CurrentNoise as CurrentNoise
 from .model import HHGate as HHGate
 from .model import Junction as Junction
 from .model import Network as Network
+from .model import Poisson as Poisson
 from .model import Probe as Probe
+from .model import Projection as Projection
+from .model import Receptor as Receptor
 from .model import Result as Result
 from .model import Schedule as Schedule
 from .model import Section as Section

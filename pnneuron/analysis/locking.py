@@ -137,7 +137,8 @@ def is_driven(network: Network) -> bool:
     # A step, a ramp or one pulse sets no rhythm.
     repeating = any(np.count_nonzero(np.diff(waveform.values)) > 4 for waveform in waveforms)
     shared = any(isinstance(stimulus, CurrentNoise) and stimulus.shared for stimulus in network.stimuli)
-    return repeating or shared or len({synapse.onset for synapse in network.targets.synapses}) > 2
+    timed = {time for contact in network.targets.synapses for time in contact.times[-3:]}
+    return repeating or shared or len(timed) > 2
 
 
 def separate_parts(network: Network, window: Window | None = None) -> list[int]:
@@ -155,7 +156,9 @@ def separate_parts(network: Network, window: Window | None = None) -> list[int]:
         if scheduled.edge is not None:
             mean = scheduled.waveform.mean(window or (0, network.duration))[0]
             conducts[scheduled.edge] = scheduled.offset + scheduled.scale * mean > 0
-    source, target = np.vstack([network.edge_array[conducts], network.edge_array[conducts & mutual, ::-1]]).T
+    chemical = [(cell, x.cell) for x in network.targets.synapses if x.weight for cell in x.sources]
+    pairs = [network.edge_array[conducts], network.edge_array[conducts & mutual, ::-1], np.reshape(chemical, (-1, 2))]
+    source, target = np.vstack(pairs).astype(np.intp).T
     graph = csr_matrix((np.ones(len(source)), (source, target)), (len(network),) * 2)
     part, active = connected_components(graph, connection="strong")[1], gated(network)
     driven = part[target[(part[source] != part[target]) & np.isin(part[source], part[active])]]

@@ -258,9 +258,10 @@ def _warn_of_noise(traces: dict[int, _Trace]) -> None:
 
 
 def _warn_of_drive(result: Result, traces: dict[int, _Trace]) -> None:
+    network = result.network
     for cell, trace in traces.items():
         small = len(trace.times) > 1 and np.median(trace.spikes.sizes) < _PASSED_ON_MV
-        if small and len(result.spikes[cell]) < len(trace.times) / 2 and is_driven(result.network):
+        if small and len(result.spikes[cell]) < len(trace.times) / 2 and (network.synapses or is_driven(network)):
             size = f"the swings of {np.median(trace.spikes.sizes):.0f} mV in cell {cell} were taken for spikes"
             warn("threshold", f"{size}, but may be its answer to a stimulus; if so, raise `smallest`")
             return

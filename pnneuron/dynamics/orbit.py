@@ -36,8 +36,6 @@ _NEWTON_STEPS, _ATTEMPTS = 14, 3
 _LOST, _LARGEST_CORRECTION, _CONVERGED = 30.0, 0.3, 2e-4
 _FINE = 2**14
 _CORNER_MV, _COLLAPSED_MV = 0.05, 0.5
-# In time constants: an alpha conductance is then under 1e-9 of its peak.
-_SYNAPSE_LIFE = 25
 # A multiplier is known to a few times the error in that of a shift in time, which may be small by chance.
 _RESOLVED, _LEAST_DRIFT = 3, 3e-5
 
@@ -112,11 +110,13 @@ def autonomous(network: Network) -> Network:
                     f"stimulus {i}, a {type(stimulus).__name__}, changes with time, and a phase response is that of a "
                     "steady rhythm; give it a constant value, or leave it out"
                 )
-    for i, synapse in enumerate(network.synapses):
-        if synapse.g_max and synapse.onset > -_SYNAPSE_LIFE * synapse.tau:
+    for contact in network.targets.synapses:
+        if not contact.is_over:
+            kind = type(network.synapses[contact.number]).__name__
             raise InputError(
-                f"synapse {i}, on cell {synapse.cell}, is a passing input, and a phase response is that of a steady "
-                "rhythm; leave the synapses out, or pass the continuation of a run in which they have ended"
+                f"synapse {contact.number}, on cell {contact.cell}, is a {kind} "
+                "that still acts, and a phase response is that of a rhythm without synaptic input; leave the synapses "
+                "out, or pass the continuation of a run in which they have ended"
             )
     clamps = [stimulus for stimulus in network.stimuli if isinstance(stimulus, Clamp)]
     quiet = network.replace(synapses=(), stimuli=clamps, **_as_scheduled(network))

@@ -62,9 +62,14 @@ class Stretch(NamedTuple):
     def thresholds(self) -> np.ndarray:
         """Return a level half way up each cell's spike, or for a silent one out of reach of its ripple."""
         low, high = self.result.traces.min(axis=1), self.result.traces.max(axis=1)
-        return np.where(
-            self.rhythm.firing, (low + high) / 2, np.maximum(self.result.network.thresholds, high + _CLEAR_MV)
-        )
+        network = self.result.network
+        levels = np.where(self.rhythm.firing, (low + high) / 2, np.maximum(network.thresholds, high + _CLEAR_MV))
+        return _sparing_sources(network, levels)
+
+
+def _sparing_sources(network: Network, levels: np.ndarray) -> np.ndarray:
+    """Keep the threshold of a cell that drives synapses, since it is part of the model."""
+    return np.where(np.isin(range(len(network)), network.targets.sources), network.thresholds, levels)
 
 
 def watch(
@@ -301,10 +306,11 @@ def mean_thresholds(result: Result, window: float = WATCH_MS) -> list[float]:
 
 def _mean_levels(result: Result, found: Rhythm) -> list[float]:
     late = result.time >= found.window[0]
-    return [
+    levels = [
         cycle_mean(result.time[late], v) if len(train) > 1 else float(v.max()) + _CLEAR_MV
         for v, train in zip(result.traces[:, late], found.spikes, strict=True)
     ]
+    return _sparing_sources(result.network, np.array(levels)).tolist()
 
 
 @collected_warnings("first", ignore=_MISLEADING)

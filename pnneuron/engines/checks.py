@@ -115,7 +115,7 @@ def _held_still(network: Network) -> Network | None:
 
 def _onsets(network: Network) -> list[float]:
     """Return when each waveform that changes starts to, and each synapse's onset."""
-    found = [synapse.onset for synapse in network.synapses]
+    found = [contact.onset for contact in network.targets.synapses]
     for stimulus in network.stimuli:
         if not isinstance(stimulus, Noise):
             found += stimulus.waveform.times[np.flatnonzero(np.diff(stimulus.waveform.values))[:1]].tolist()

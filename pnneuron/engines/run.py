@@ -140,19 +140,30 @@ class Run:
                 yield i * UNTIL_INTERVAL_MS
         yield self.network.duration
 
-    def result(self, end: float, traces: np.ndarray, state: tuple[CellState, ...], tapped: np.ndarray) -> Result:
-        """Assemble the result of a run that ended at `end` ms. `tapped` has a row for each of ``signals.taps``."""
+    def result(
+        self,
+        end: float,
+        traces: np.ndarray,
+        state: tuple[CellState, ...],
+        tapped: np.ndarray,
+        gather: Callable[[Sequence[Any]], Iterable[Any]] = tuple,
+    ) -> Result:
+        """Assemble the result of a run that ended at `end` ms. `tapped` has a row for each of ``signals.taps``.
+
+        Among ranks, `gather` takes one item a cell and gives each as it is on the rank that holds the cell.
+        """
         end = self.network.duration if math.isclose(end, self.network.duration, rel_tol=1e-9) else end
         if peaks := self.watch.close():
             state = tuple((replace(cell[0], peak=peak), *cell[1:]) for cell, peak in zip(state, peaks, strict=False))
         kept = np.searchsorted(self.time, end + 1e-9)
         time = self.time[:kept]
-        signals = self.signals.from_taps(time, tapped[:, :kept])
+        spikes, state = tuple(gather(self.watch.spikes())), tuple(gather(state))
+        signals = self.signals.from_taps(time, tapped[:, :kept], spikes)
         if signals.size and not np.isfinite(signals).all():
             raise WorkError("a probe's signal is not finite; check the parameters and the step")
         return Result(
             self.network,
-            tuple(self.watch.spikes()),
+            spikes,
             end,
             self.solver.describe(),
             self.recorded,

@@ -8,6 +8,7 @@ import numpy as np
 
 from pnneuron.model import CurrentClamp, Network, Probe, Site, noise
 from pnneuron.model.probes import Reading, reading
+from pnneuron.model.synapses import Pools, arrivals
 from pnneuron.model.targets import Scheduled
 
 
@@ -36,6 +37,7 @@ class Signals:
 
     def __init__(self, network: Network, probes: Sequence[Probe]) -> None:
         self._network = network
+        self._spikes: Sequence[np.ndarray] = ()
         self._readings = [reading(network, probe) for probe in probes]
         self.probes = tuple(probes)
         # Working each signal out at no times shows what it reads.
@@ -44,8 +46,9 @@ class Signals:
             self._signal(each, np.empty(0), lambda tap: wanted.setdefault(tap, np.empty(0)))
         self.taps = list(wanted)
 
-    def from_taps(self, time: np.ndarray, tapped: np.ndarray) -> np.ndarray:
-        """Return a row per probe, given a row per tap."""
+    def from_taps(self, time: np.ndarray, tapped: np.ndarray, spikes: Sequence[np.ndarray]) -> np.ndarray:
+        """Return a row per probe, given a row per tap and each cell's spikes."""
+        self._spikes = spikes
         rows = dict(zip(self.taps, tapped, strict=True))
         signals = np.empty((len(self.probes), len(time)))
         for signal, each in zip(signals, self._readings, strict=True):
@@ -60,12 +63,9 @@ class Signals:
             return read(Tap("mechanism", cell, what.site, variable=what.probe.variable))
         if what.kind == "current":
             return self._channel(what, time, read)
-        current = {
-            "junction.i": self._junction,
-            "synapse.i": self._synapse,
-            "clamp.i": self._clamp,
-            "noise.i": self._noise,
-        }[what.kind]
+        if what.kind == "synapse.i":
+            return self._synapses(what, time, read)
+        current = {"junction.i": self._junction, "clamp.i": self._clamp, "noise.i": self._noise}[what.kind]
         return sum((current(cell, source, time, read) for source in what.sources), np.zeros(len(time)))
 
     @cached_property
@@ -101,11 +101,15 @@ class Signals:
         sign = 1 if cell == post else 0 if junction.kind == "one-way" else -1
         return sign * junction.conductance(difference, g_max) * difference / 1000
 
-    def _synapse(self, cell: int, number: int, time: np.ndarray, read: Read) -> np.ndarray:
-        synapse = self._network.targets.synapses[number]
-        phase = np.maximum(time - synapse.onset, 0) / synapse.tau
-        g = synapse.g_max * phase * np.exp(1 - phase)
-        return g * (synapse.reversal - read(Tap("v", cell, synapse.site))) / 1000
+    def _synapses(self, what: Reading, time: np.ndarray, read: Read) -> np.ndarray:
+        network = self._network
+        pools = Pools([network.targets.synapses[number] for number in what.sources])
+        potentials, current = [read(Tap("v", x.cell, x.site)) for x in pools.first], np.zeros(len(time))
+        if len(time):
+            events = arrivals(pools.contacts, network.seed, network.elapsed, -np.inf, network.duration, self._spikes)
+            for contact, v, g in zip(pools.first, potentials, pools.conductances(events, time), strict=True):
+                current += g * contact.receptor.unblocked(v) * (contact.receptor.reversal - v) / 1000
+        return current
 
     def _clamp(self, cell: int, number: int, time: np.ndarray, read: Read) -> np.ndarray:
         _, clamp, site = self._network.targets.electrodes[number]

@@ -79,7 +79,11 @@ def doubtful_probes(run: Run) -> list[Probe]:
             found.append(Probe(clamp.cell, "v", site))
     if coarse:
         synapses = network.targets.synapses
-        found += [Probe(x.cell, "v", x.site) for x in synapses if x.tau < 20 * dt and _is_cable(network.cells[x.cell])]
+        found += [
+            Probe(x.cell, "v", x.site)
+            for x in synapses
+            if x.receptor.rise < 20 * dt and _is_cable(network.cells[x.cell])
+        ]
     found += _loaded_sites(network, dt, _JUNCTION_LOAD["neuron" if coarse else "fast"])
     return list(dict.fromkeys(found))[:_MAX_SITES]
 
@@ -141,7 +145,7 @@ def _stretches(result: Result, dt: float) -> Iterator[tuple[Network, str]]:
     if result.duration <= _WHOLE_STRETCHES * steps * dt:
         yield result.network.replace(duration=result.duration), "in this run"
         return
-    events = [(synapse.g_max, synapse.onset) for synapse in result.network.targets.synapses]
+    events = [(contact.weight, contact.onset) for contact in result.network.targets.synapses]
     times = [max(events)[1]] if events else []
     for stimulus in quiet:
         at, sizes = sudden_changes(stimulus, dt)

@@ -22,4 +22,7 @@ from pnneuron.model.stimuli import CurrentClamp as CurrentClamp
 from pnneuron.model.stimuli import CurrentNoise as CurrentNoise
 from pnneuron.model.stimuli import Schedule as Schedule
 from pnneuron.model.stimuli import VoltageClamp as VoltageClamp
+from pnneuron.model.synapses import Poisson as Poisson
+from pnneuron.model.synapses import Projection as Projection
+from pnneuron.model.synapses import Receptor as Receptor
 from pnneuron.model.waveform import Waveform as Waveform

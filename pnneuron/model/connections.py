@@ -70,6 +70,8 @@ class Junction:
 class Synapse:
     """One alpha-function conductance, ``g_max * s * exp(1 - s)`` with ``s = (t - onset) / tau``.
 
+    It is short for ``Projection([onset], cell, Receptor(tau, tau, reversal), g_max, site=site)``.
+
     Parameters
     ----------
     cell : int, str or a sequence of them

@@ -17,6 +17,7 @@ from pnneuron.model.cells import Cell, CellState, SectionState, Site
 from pnneuron.model.connections import Junction, Synapse
 from pnneuron.model.mechanisms import kept_names, state_names
 from pnneuron.model.stimuli import Stimulus
+from pnneuron.model.synapses import Projection
 from pnneuron.model.targets import Targets, resolve, restricted
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Network:
         One per edge.
     populations : sequence of str
         The population of each cell; by default its cell's name.
-    synapses : sequence of Synapse
+    synapses : sequence of Projection or Synapse
     temperature : float
         °C.
     duration : float
@@ -64,7 +65,7 @@ class Network:
         Whether a spike is an upward crossing of the threshold or a maximum above it.
     stimuli : sequence of CurrentClamp, VoltageClamp, Schedule, CurrentNoise or ChannelNoise
     seed : int
-        Draws the noise.
+        Draws the noise and the Poisson events.
     elapsed : float
         How long the noise has run before this run's time 0, ms. `Result.continuation` sets it.
     names : sequence of str
@@ -75,7 +76,7 @@ class Network:
     edges: tuple[tuple[int, int], ...] = ()
     junctions: tuple[Junction, ...] = ()
     populations: tuple[str, ...] = ()
-    synapses: tuple[Synapse, ...] = ()
+    synapses: tuple[Projection | Synapse, ...] = ()
     temperature: float = fields.quantity("°C", "level", 27.0, at_least=-20, at_most=100)
     duration: float = fields.quantity("ms", "log", 100.0, above=0, at_most=MAX_DURATION_MS)
     v_init: float = fields.quantity("mV", "level", -65.0)
@@ -107,7 +108,7 @@ class Network:
             raise unknown("spike_time", self.spike_time, ("crossing", "peak"))
         self._check_edges()
         self._check_initial_state()
-        fields.items(self, "synapses", Synapse)
+        fields.items(self, "synapses", Projection, Synapse)
         fields.items(self, "stimuli", *get_args(Stimulus))
         fields.count(self, "seed")
         self.__dict__["targets"] = resolve(self)

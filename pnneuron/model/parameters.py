@@ -19,6 +19,8 @@ from pnneuron.model.connections import Junction
 from pnneuron.model.fields import Quantity
 from pnneuron.model.mechanisms import Mechanism
 from pnneuron.model.stimuli import ChannelNoise, Clamp, Noise, Schedule
+from pnneuron.model.synapses import Poisson, Projection
+from pnneuron.model.waveform import Waveform
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,7 +86,12 @@ def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
             potential = part.unit(name).lower() in ("mv", "millivolt")
             yield name, value, Quantity(part.unit(name), "level" if potential else "log" if value > 0 else "linear")
     else:
-        if isinstance(part, Clamp | Schedule):
+        if isinstance(part, Projection):
+            yield from _numbers(part.receptor)
+            yield from _numbers(part.source) if isinstance(part.source, Poisson) else ()
+        elif isinstance(part, Poisson) and isinstance(part.rate, Waveform):
+            yield "rate", part.rate.amplitude, fields.declared(part)["rate"]
+        elif isinstance(part, Clamp | Schedule):
             yield "amplitude", part.waveform.amplitude, part.quantity
         for field, quantity in fields.declared(part).items():
             if isinstance(value := getattr(part, field), float):
@@ -102,6 +109,12 @@ def _with_numbers(part: Any, changes: dict[str, Any]) -> Any:
         changes.setdefault("g_min", min(part.g_min, max(changes["g_max"], 0)))
     elif isinstance(part, Clamp | Schedule) and "amplitude" in changes:
         changes["waveform"] = part.waveform.with_amplitude(changes.pop("amplitude"))
+    elif isinstance(part, Projection):
+        for field in ("receptor", "source") if isinstance(part.source, Poisson) else ("receptor",):
+            inner = getattr(part, field)
+            changes[field] = _with_numbers(inner, {x: changes.pop(x) for x in fields.declared(inner) if x in changes})
+    elif isinstance(part, Poisson) and isinstance(part.rate, Waveform) and "rate" in changes:
+        changes["rate"] = part.rate.with_amplitude(changes["rate"])
     elif isinstance(part, ChannelNoise) and isinstance(part.unitary, tuple):
         changes = {"unitary": {name: changes.get(f"{name}.unitary", x) for name, x in part.unitary}}
     return dataclasses.replace(part, **changes)
@@ -502,7 +515,8 @@ def _listed(model: Any) -> Iterator[tuple[str, Address, Group]]:
     groups = [group for group in _groups(model) if group.holder not in ("v_init", "threshold")]
     pairs = {group.narrow for group in groups if group.holder == "junctions"}
     for group in groups:
-        prefixes = group.narrow if group.holder in ("cells", "stimuli") else group.broad[:1]
+        named = group.holder in ("cells", "stimuli") or isinstance(group.part, Projection)
+        prefixes = group.narrow if named else group.broad[:1]
         if group.holder == "junctions" and len(pairs) > 1:
             prefixes += group.narrow[:1]
         for prefix, address in itertools.product(prefixes, addresses(group.part)):

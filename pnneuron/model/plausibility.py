@@ -31,12 +31,14 @@ def slips(network: Network) -> list[str]:
         found += _in_siemens("junction.g_max", junction.g_max)
         if junction.kind == "sigmoid" and _in_volts(junction.slope):
             found.append(f"junction.slope = {junction.slope:g} {_VOLTS}")
-    for synapse in network.synapses:
-        found += _in_siemens("a synapse's g_max", synapse.g_max)
-        if synapse.tau < 0.02:
-            found.append(f"a synapse's tau = {synapse.tau:g} {_SECONDS}")
-        if _in_volts(synapse.reversal):
-            found.append(f"a synapse's reversal = {synapse.reversal:g} {_VOLTS}")
+    for weight, receptor in dict.fromkeys((contact.weight, contact.receptor) for contact in network.targets.synapses):
+        found += _in_siemens("a synapse's weight", weight)
+        if receptor.decay < 0.02 or receptor.rise < 0.01:
+            found.append(f"a synapse's time constant of {receptor.rise:g} {_SECONDS}")
+        if _in_volts(receptor.reversal):
+            found.append(f"a synapse's reversal = {receptor.reversal:g} {_VOLTS}")
+        if 0 < receptor.magnesium < 0.005 or receptor.magnesium > 100:
+            found.append(f"magnesium = {receptor.magnesium:g} looks like another unit; it is in mM")
     return list(dict.fromkeys([*found, *_of_stimuli(network)]))
 
 

@@ -138,7 +138,7 @@ def _point_currents(network: Network, probe: Probe) -> list[tuple[int, int, Site
             (i, i, getattr(network.junctions[i], ("pre", "post")[end])) for i, end in zip(edges, ends, strict=True)
         ]
     elif probe.variable == "synapse.i":
-        found = [(i, targets.synapse_numbers[i], s.site) for i, s in enumerate(targets.synapses) if s.cell == cell]
+        found = [(i, s.number, s.site) for i, s in enumerate(targets.synapses) if s.cell == cell]
     elif probe.variable == "clamp.i":
         found = [(i, e.number, e.site) for i, e in enumerate(targets.electrodes) if e.clamp.cell == cell]
     else:

@@ -1,6 +1,7 @@
 """What a run gives back, the same from every engine."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from pnneuron.errors import InputError, ModelWarning
 from pnneuron.model.cells import CellState
+from pnneuron.model.connections import Synapse
 from pnneuron.model.mechanisms import mechanisms_in
 from pnneuron.model.network import Network
 from pnneuron.model.probes import Probe
 from pnneuron.model.stimuli import Noise, after
+from pnneuron.model.synapses import Projection, arrivals, continued
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -77,15 +80,26 @@ class Result:
         raise InputError(f"{probe!r} was not recorded; pass it to simulate in probes=[...]")
 
     def continuation(self, **changes: Any) -> Network:
-        """Return a network that starts, at its time 0, where this run ended. Its stimuli and noise go on."""
+        """Return a network that starts, at its time 0, where this run ended. Its inputs and noise go on."""
         if not self.final_state:
             raise InputError("this result holds no final state; pass keep_state=True to simulate")
-        synapses = tuple(replace(s, onset=s.onset - self.duration) for s in self.network.synapses)
+        synapses = tuple(self._continued_synapses())
         stimuli = after(self.network.stimuli, self.duration)
         noisy = any(isinstance(stimulus, Noise) for stimulus in stimuli)
         noisy = noisy or any(m.behaviour.draws for m in mechanisms_in(self.network.distinct_cells[0]))
+        noisy = noisy or any(contact.poisson for contact in self.network.targets.synapses)
         carried = {"synapses": synapses, "stimuli": stimuli, "elapsed": self.network.elapsed + self.duration * noisy}
         return self.network.replace(**{"initial_state": self.final_state, **carried, **changes})
+
+    def _continued_synapses(self) -> Iterator[Projection | Synapse]:
+        network, end = self.network, self.duration
+        for number, group in itertools.groupby(network.targets.synapses, lambda contact: contact.number):
+            synapse, contacts = network.synapses[number], list(group)
+            if isinstance(synapse, Synapse):
+                yield replace(synapse, onset=synapse.onset - end)
+            else:
+                events = arrivals(contacts, network.seed, network.elapsed, -np.inf, end, self.spikes)
+                yield continued(synapse, contacts, events, end)
 
     def __repr__(self) -> str:
         more = "".join(f", {len(x)} {name}" for name in ("probes", "warnings") if (x := getattr(self, name)))

@@ -16,12 +16,14 @@ from pnneuron.model.mechanisms import Mechanism
 from pnneuron.model.network import Network
 from pnneuron.model.probes import Probe
 from pnneuron.model.stimuli import Stimulus
+from pnneuron.model.synapses import Carried, Poisson, Projection, Receptor
 from pnneuron.model.waveform import FEW_SAMPLES, Waveform, from_recipe, recipe_size
 
 # Each version only adds types, and fields that have defaults, so one reader serves them all.
 VERSION = 3
 _PARTS: tuple[Any, ...] = (
     *(Cell, Channel, Junction, PeakState, Probe, Section, SectionState, Site, Synapse, Waveform),
+    *(Carried, Poisson, Projection, Receptor),
     *get_args(Gate),
     *get_args(Stimulus),
 )

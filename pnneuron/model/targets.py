@@ -4,25 +4,25 @@ A network does that as it is made, so this module cannot import it, and takes it
 """
 
 import operator
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple, TypeVar
 
 from pnneuron.errors import InputError, unknown
-from pnneuron.model import parameters, shifman
+from pnneuron.model import fields, parameters, shifman
 from pnneuron.model.cells import Cell, Site
 from pnneuron.model.connections import Synapse
 from pnneuron.model.stimuli import ChannelNoise, Clamp, CurrentNoise, Schedule, Stimulus
+from pnneuron.model.synapses import Contact, Poisson, Projection, Receptor, check_events
 from pnneuron.model.waveform import Waveform
 
 # With fewer in a cell, the count of open channels is far from Gaussian.
 MIN_CHANNELS = 100
 _MOVABLE = ("g_max", "reversal", "bias")
 
-T = TypeVar("T", bound=Stimulus | Synapse)
-U = TypeVar("U", bound=Clamp | Synapse)
+T = TypeVar("T", bound=Stimulus | Synapse | Projection)
 
 
 class Electrode(NamedTuple):
@@ -63,8 +63,7 @@ class NoisyCell(NamedTuple):
 class Targets(NamedTuple):
     """All of a network's stimuli and synapses, cell by cell.
 
-    `unitary` gives pS by cell, and by position of the section and of its channel. Each of `synapses` is on one cell,
-    by number, and `synapse_numbers` has its position in `Network.synapses`.
+    `unitary` gives pS by cell, and by position of the section and of its channel.
     """
 
     electrodes: list[Electrode]
@@ -72,16 +71,18 @@ class Targets(NamedTuple):
     noisy: list[NoisyCell]
     unitary: dict[int, dict[tuple[int, int], float]]
     # Earlier releases pickled the first four alone.
-    synapses: Sequence[Synapse] = ()
-    synapse_numbers: Sequence[int] = ()
+    synapses: Sequence[Contact] = ()
+
+    @property
+    def sources(self) -> list[int]:
+        """The cells whose spikes drive synapses."""
+        return sorted({cell for contact in self.synapses for cell in contact.sources})
 
 
 def resolve(network: Any) -> Targets:
     """Find what each stimulus acts on, and refuse one that names something that is not there."""
-    synapses = [(each, i) for i, synapse in enumerate(network.synapses) for each in _on_each_cell(network, synapse)]
-    found, stream = Targets([], [], [], {}, [each for each, _ in synapses], [i for _, i in synapses]), 0
-    for synapse in found.synapses:
-        network.cells[synapse.cell].index(synapse.site)
+    found, stream = Targets([], [], [], {}, list(_contacts(network))), 0
+    check_events(found.synapses, network.duration)
     moved: dict[tuple[Any, ...], list[tuple[Scheduled, bool]]] = defaultdict(list)
     for number, stimulus in enumerate(network.stimuli):
         cells = _cells(network, stimulus)
@@ -102,6 +103,43 @@ def resolve(network: Any) -> Targets:
     return found
 
 
+def _contacts(network: Any) -> Iterator[Contact]:
+    alpha, streams = cache(Receptor), Counter[int]()
+    for number, synapse in enumerate(network.synapses):
+        if isinstance(synapse, Synapse):
+            receptor = alpha(synapse.tau, synapse.tau, synapse.reversal)
+            for cell in _cells(network, synapse):
+                site = _site(network.cells[cell], synapse.site)
+                yield Contact(number, cell, site, receptor, synapse.g_max, times=(synapse.onset,))
+            continue
+        sources, carried = _sources(network, synapse), {each.cell: each for each in synapse.carried}
+        for cell in _cells(network, synapse):
+            site = _site(network.cells[cell], synapse.site)
+            contact = Contact(
+                number, cell, site, synapse.receptor, synapse.weight, synapse.delay, carried=carried.get(cell)
+            )
+            if sources:
+                yield contact._replace(sources=tuple(i for i in sources if i != cell or len(sources) == 1))
+            elif isinstance(synapse.source, Poisson):
+                yield contact._replace(poisson=synapse.source, stream=streams[cell])
+                streams[cell] += 1
+            else:
+                yield contact._replace(times=synapse.source)
+
+
+def _sources(network: Any, projection: Projection) -> tuple[int, ...]:
+    if not projection.from_cells:
+        return ()
+    if network.spike_time != "crossing":
+        raise InputError(
+            'a cell drives synapses by crossing its threshold, so its network needs `spike_time="crossing"`'
+        )
+    try:
+        return network.select(projection.source)
+    except InputError as error:
+        raise InputError(f"a Projection cannot find its source: {error}; times go in a list") from None
+
+
 def _together(schedules: list[tuple[Scheduled, bool]], joint: dict[tuple[int, ...], Waveform]) -> Scheduled:
     """Join one parameter's schedules, each with whether it is relative. `joint` keeps the waveforms made so far."""
     target = schedules[0][0]
@@ -120,14 +158,16 @@ def _together(schedules: list[tuple[Scheduled, bool]], joint: dict[tuple[int, ..
     return target._replace(waveform=joint[key])
 
 
-def _cells(network: Any, stimulus: Stimulus | Synapse) -> tuple[int, ...]:
+def _cells(network: Any, stimulus: Stimulus | Synapse | Projection) -> tuple[int, ...]:
     try:
+        if isinstance(stimulus, Projection):
+            return network.select(stimulus.targets)
         return network.select(stimulus.cell if isinstance(stimulus, Clamp | Synapse) else stimulus.cells)
     except InputError as error:
         raise InputError(f"a {type(stimulus).__name__} targets cells that it cannot find: {error}") from None
 
 
-def _on_each_cell(network: Any, stimulus: U) -> list[U]:
+def _on_each_cell(network: Any, stimulus: Clamp) -> list[Clamp]:
     return [stimulus if stimulus.cell == i else replace(stimulus, cell=i) for i in _cells(network, stimulus)]
 
 
@@ -148,9 +188,23 @@ def restricted(network: Any, stimulus: T, numbers: Mapping[int, int], edges: Con
             stimulus = replace(stimulus, unitary=unitary)
     if not kept:
         return None
+    if isinstance(stimulus, Projection):
+        carried = [replace(each, cell=numbers[each.cell]) for each in stimulus.carried if each.cell in numbers]
+        source = _kept_source(network, stimulus, numbers)
+        return replace(stimulus, source=source, targets=sorted(numbers[i] for i in kept), carried=carried)
     if isinstance(stimulus, Clamp | Synapse):
         return replace(stimulus, cell=sorted(numbers[i] for i in kept))
     return stimulus if stimulus.cells is None else replace(stimulus, cells=sorted(numbers[i] for i in kept))
+
+
+def _kept_source(network: Any, projection: Projection, numbers: Mapping[int, int]) -> Any:
+    """Return a projection's source in a part of the network. Cells that are cut off leave an empty list of times."""
+    source = projection.source
+    if not projection.from_cells:
+        return source
+    if isinstance(source, int):
+        return numbers.get(source, ())
+    return [word for word in fields.cell_words(source) if any(i in numbers for i in network.select(word))]
 
 
 def _site(cell: Cell, site: Site | None) -> Site:

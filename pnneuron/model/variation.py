@@ -4,6 +4,7 @@ import math
 import zlib
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pnneuron.errors import InputError, check_count, check_number
 from pnneuron.model import shifman
 from pnneuron.model.network import Network
 from pnneuron.model.parameters import Address, Claim, Group, assembled, reach, rebuilt
+from pnneuron.model.synapses import Projection
 
 _MAX_RELATIVE = 2.0
 
@@ -19,7 +21,8 @@ def vary(network: Network, spreads: Mapping[str, float], seed: int = 0) -> Netwo
     """Return the network with parameters drawn anew for each cell, junction, synapse or stimulus, around their values.
 
     One draw serves all that a name covers in a cell: with ``k.g_max``, soma and axon move together. A draw depends
-    only on the seed, the name and the cell's number, so a larger spread moves the same cells the same way.
+    only on the seed, the name and the cell's number, so a larger spread moves the same cells the same way. A
+    projection that is varied becomes one for each of its targets, with the same events as before.
 
     Parameters
     ----------
@@ -36,6 +39,7 @@ def vary(network: Network, spreads: Mapping[str, float], seed: int = 0) -> Netwo
     names = {shifman.translated(name).dotted: name for name in spreads}
     if len(names) < len(spreads):
         raise InputError("a parameter is varied twice, once by the name of Shifman et al.; keep one")
+    network, reached = _one_target_each(network, reached)
     drawn: dict[tuple[Group, int], dict[Address, float]] = defaultdict(dict)
     for dotted, name in sorted(names.items()):
         spread = _checked(name, reached[name], spreads[name])
@@ -49,6 +53,28 @@ def vary(network: Network, spreads: Mapping[str, float], seed: int = 0) -> Netwo
                 values |= {x: _drawn(values.get(x, x.value), x.quantity.scale, spread, draws[i]) for x in addresses}
     parts = [(group.holder, [i], rebuilt(group.part, values.items())) for (group, i), values in drawn.items()]
     return assembled(network, parts)
+
+
+def _one_target_each(network: Network, reached: dict[str, list[Claim]]) -> tuple[Network, dict[str, list[Claim]]]:
+    """Split each varied synapse or projection into one for each of its cells, so that those can differ."""
+    varied = {
+        claim.group.members[0] for claims in reached.values() for claim in claims if claim.group.holder == "synapses"
+    }
+    synapses, groups = [], {}  # type: ignore[var-annotated]
+    for i, synapse in enumerate(network.synapses if varied else ()):
+        field = "targets" if isinstance(synapse, Projection) else "cell"
+        cells = network.select(getattr(synapse, field)) if i in varied else [getattr(synapse, field)]
+        parts = [replace(synapse, **{field: cell}) for cell in cells]
+        groups[i] = [Group("synapses", [len(synapses) + j], part) for j, part in enumerate(parts)]
+        synapses += parts
+
+    def split(claim: Claim) -> list[Claim]:
+        if claim.group.holder != "synapses":
+            return [claim]
+        return [claim._replace(group=group) for group in groups[claim.group.members[0]]]
+
+    claims = {name: [each for claim in found for each in split(claim)] for name, found in reached.items()}
+    return network.replace(synapses=synapses) if varied else network, claims
 
 
 def _checked(name: str, claims: list[Claim], spread: float) -> float:

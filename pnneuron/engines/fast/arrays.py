@@ -13,6 +13,11 @@ import numpy as np
 from pnneuron.engines.fast import LANES
 
 LINEAR, RECTIFYING, SIGMOID = range(3)
+# The rows of a pool of receptors: its state, its kinetics, and the shares by which one step changes its state.
+SYNAPSE_ROWS = 9
+OPEN, RISING, RISE, DECAY, REVERSAL, MAGNESIUM, OPEN_LOST, RISING_LOST, FED = range(SYNAPSE_ROWS)
+# What `Synapses.counts` counts: active rows, events delivered, spikes in flight, and spikes that found no room.
+ACTIVE, DELIVERED, FLYING, LOST = range(4)
 # Added to a position in the tables, so that cutting off its fraction rounds it down.
 POSITIVE = 8192
 # Two limits, between which x ((x² + a) x² + b) / ((x² + c) x² + d) is TANH_GAIN × tanh x to 6e-5; then a to d.
@@ -92,15 +97,25 @@ class Coupling(NamedTuple):
 
 
 class Synapses(NamedTuple):
-    """Alpha-function synapses, in order of onset."""
+    """Rows of pools of receptors, the events that are known beforehand, and the links from cells' spikes."""
 
-    place: np.ndarray
-    onset: np.ndarray
-    tau: np.ndarray
-    g_max: np.ndarray
-    reversal: np.ndarray
-    active: np.ndarray  # those under way
-    counts: np.ndarray  # how many have started, and how many are under way
+    node: np.ndarray
+    values: np.ndarray  # `SYNAPSE_ROWS` rows each
+    blocked: np.ndarray  # whether any lane has magnesium
+    step: np.ndarray  # the one for which its shares hold
+    until: np.ndarray  # when it has died out
+    active: np.ndarray  # the rows that have not, in order
+    time: np.ndarray  # of each event, in order
+    place: np.ndarray  # of each event's pool, like the next
+    size: np.ndarray  # what it adds to `RISING`
+    link_start: np.ndarray  # of each cell
+    delay: np.ndarray  # of each link, like the next two
+    link_place: np.ndarray
+    link_size: np.ndarray
+    due: np.ndarray  # a heap of the spikes in flight, like the next
+    due_link: np.ndarray
+    counts: np.ndarray  # see `ACTIVE`
+    clock: np.ndarray  # the time of the values
 
 
 class Driven(NamedTuple):

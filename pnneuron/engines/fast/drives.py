@@ -1,11 +1,11 @@
-"""Synapses, clamps and schedules as the kernel takes them, and their waveforms step by step."""
+"""Clamps and schedules as the kernel takes them, and their waveforms step by step."""
 
 from collections import defaultdict
 
 import numpy as np
 
 from pnneuron.engines.fast import LANES
-from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, Synapses, numbers
+from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, numbers
 from pnneuron.engines.fast.coupling import Edges, Halves
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.sites import sudden_changes
@@ -19,21 +19,6 @@ _BEFORE, _AFTER = 1, 4
 # Stretches of substeps that are closer than this many steps are joined.
 _NEAR = 20
 Entry = tuple[int, int, float, float]
-
-
-def synapses(layout: Layout) -> Synapses:
-    """Return the synapses of all networks."""
-    found = [
-        (first + s.cell, s)
-        for n, first in zip(layout.networks, layout.offsets, strict=False)
-        for s in n.targets.synapses
-    ]
-    found.sort(key=lambda pair: pair[1].onset)
-    cells = np.array([cell for cell, _ in found], np.intp)
-    places = layout.places(cells, [s.site for _, s in found], np.arange(len(found))) if found else cells
-    values = np.array([(s.onset, s.tau, s.g_max / 1000, s.reversal) for _, s in found]).reshape(-1, 4)
-    onset, tau, g_max, reversal = np.ascontiguousarray(values.T)
-    return Synapses(numbers(places), onset, tau, g_max, reversal, numbers(places), np.zeros(2, np.int64))
 
 
 def fine_stretches(network: Network, steps: int, dt: float) -> tuple[tuple[int, int], ...]:

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pnneuron.engines.fast import LANES, cells, coupling, drives, kernel, noise, tables
-from pnneuron.engines.fast.arrays import Model
+from pnneuron.engines.fast.arrays import LOST, Model
 from pnneuron.engines.fast.drives import SUBSTEPS
 from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.fast.recording import Spikes, Tapping
+from pnneuron.engines.fast.synapses import synapses
 from pnneuron.engines.run import Run, Solver
 from pnneuron.engines.watch import WINDOWS, Watch
 from pnneuron.errors import WorkError
@@ -83,7 +84,7 @@ class _Attempt:
             gates,
             cells.channels(layout),
             bundles,
-            drives.synapses(layout),
+            synapses(layout),
             self._stimulation.drives(0, 0, self._dt, cables.gain),
             noise.current_noise(layout),
             noise.channel_noise(layout, gates, self._dt),
@@ -163,6 +164,8 @@ class _Attempt:
                 return False
             if not np.abs(model.cables.v).max() < tables.LIMIT_MV:
                 raise self.runaway()
+            if model.synapses.counts[LOST]:
+                raise WorkError("a cell that drives synapses crosses its threshold over 10,000 times a second; move it")
             if self._step == 2 and not self._fresh:
                 self._spikes.edge(dt, dt, -1)
             self._spikes.events(count)

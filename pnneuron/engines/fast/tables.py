@@ -40,7 +40,7 @@ def likely_span(networks: Iterable[Network]) -> Span:
     levels: list[float] = []
     for network in networks:
         levels += [c.reversal for cell in network.distinct_cells[0] for s in cell.sections for c in s.channels]
-        levels += [synapse.reversal for synapse in network.targets.synapses]
+        levels += [contact.receptor.reversal for contact in network.targets.synapses]
         levels += [v for states in network.initial_state for state in states for v in state.v] or [network.v_init]
         for clamp in network.stimuli:
             if isinstance(clamp, VoltageClamp):

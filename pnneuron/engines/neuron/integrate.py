@@ -38,5 +38,6 @@ def _integrate(
 ) -> tuple[Result, Watch]:
     run.until, length = until, run.solver.segment_length
     assert length is not None
-    with configured(stepped(run), run.network.temperature), built(run.network, length, private=True) as live:
+    settings = configured(stepped(run), run.network.temperature, crossings=bool(run.network.targets.sources))
+    with settings, built(run.network, length, private=True) as live:
         return run_live(live, run, advance), run.watch

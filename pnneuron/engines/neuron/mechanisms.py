@@ -14,7 +14,7 @@ import numpy as np
 
 from pnneuron.engines.neuron.compiling.shipped import ion_form, mechanism_sources
 from pnneuron.engines.neuron.nmodl.inserting import check_schedules
-from pnneuron.model import Cell, Channel, Gate, HHGate, Junction, Network, SigmoidGate, Synapse, TableGate
+from pnneuron.model import Cell, Channel, Gate, HHGate, Junction, Network, SigmoidGate, TableGate
 from pnneuron.model.channels import warming
 from pnneuron.model.connections import JUNCTION_KINDS
 from pnneuron.model.mechanisms import ions_of
@@ -293,11 +293,6 @@ def halfgap_parameters(junction: Junction) -> dict[str, float]:
     """Return the parameters that both halves of a junction share."""
     kind = JUNCTION_KINDS.index(junction.kind)
     return {"kind": kind, "gmax": junction.g_max, "gmin": junction.g_min, "slope": junction.slope}
-
-
-def alpha_parameters(synapse: Synapse) -> dict[str, float]:
-    """Return the parameters of a synapse's `pn_alpha`, which are also the weights of an event for `pn_alpha_train`."""
-    return {"onset": synapse.onset, "tau": synapse.tau, "gmax": synapse.g_max, "e": synapse.reversal}
 
 
 @cache

@@ -1,24 +1,21 @@
 """A network's stimuli in NEURON's terms: point processes, and tables for ``Vector.play``. Live or exported."""
 
-import heapq
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pnneuron.engines.neuron.mechanisms import CellKind
+from pnneuron.engines.sites import reached_capacitance
 from pnneuron.errors import InputError
-from pnneuron.model import Network, Site, Synapse, VoltageClamp, Waveform
+from pnneuron.model import Network, Site, VoltageClamp, Waveform
 from pnneuron.model.targets import Scheduled
 from pnneuron.model.waveform import centroid
 
 _ALWAYS_ON = {"delay": 0.0, "dur": 1e12}
 # The steps after a jump's own that are damped, and how far apart such stretches are at least.
 _DAMPED, _UNDAMPED = (1, 2, 3), 20
-# After this many time constants a conductance is a 1e-19th of its peak, and pn_alpha's is 0.
-_LIFE = 50
 
 
 class Point(NamedTuple):
@@ -187,13 +184,7 @@ def _clamp_rate(network: Network, number: int, dt: float) -> float:
     """Return 1/RC, for the capacitance of as much of the section as a step can charge."""
     _, clamp, site = network.targets.electrodes[number]
     assert isinstance(clamp, VoltageClamp)
-    cell = network.cells[clamp.cell]
-    section = cell.sections[cell.index(site)]
-    capacitance = section.whole_capacitance
-    if not section.lumped:
-        reach = math.sqrt(dt / (2 * section.resistance * capacitance))
-        capacitance *= reach * (math.tanh(site.position / reach) + math.tanh((1 - site.position) / reach))
-    return 1 / (clamp.resistance * capacitance)
+    return 1 / (clamp.resistance * reached_capacitance(network.cells[clamp.cell], site, dt))
 
 
 def _g_min(g_max: Scheduled, g_min: float) -> Waveform | None:
@@ -242,36 +233,3 @@ def require_fixed_step(network: Network, dt: float | None) -> None:
         raise InputError(
             "on NEURON, ChannelNoise needs a fixed step; give one, such as `dt=0.005`, or use the fast engine"
         )
-
-
-def trains(synapses: Sequence[Synapse], duration: float) -> list[list[Synapse]]:
-    """Deal the synapses that act within `duration` ms to as few trains as can carry them.
-
-    A train sits at one site. It sums synapses of one tau and reversal, and is free for others once those are over.
-    """
-    found: list[list[Synapse]] = []
-    current: dict[tuple[int, Site, float, float], int] = {}
-    ends: dict[tuple[int, Site], list[tuple[float, int, int]]] = defaultdict(list)
-    for synapse in sorted(synapses, key=lambda synapse: synapse.onset):
-        if not -_LIFE * synapse.tau < synapse.onset < duration:
-            continue
-        queue = ends[synapse.cell, synapse.site]
-        # An entry is out of date if its train has grown since.
-        while queue and queue[0][2] != len(found[queue[0][1]]):
-            heapq.heappop(queue)
-        if _kind(synapse) not in current:
-            if queue and queue[0][0] <= synapse.onset:
-                free = heapq.heappop(queue)[1]
-                del current[_kind(found[free][-1])]
-            else:
-                free = len(found)
-                found.append([])
-            current[_kind(synapse)] = free
-        number = current[_kind(synapse)]
-        found[number].append(synapse)
-        heapq.heappush(queue, (synapse.onset + _LIFE * synapse.tau, number, len(found[number])))
-    return found
-
-
-def _kind(synapse: Synapse) -> tuple[int, Site, float, float]:
-    return synapse.cell, synapse.site, synapse.tau, synapse.reversal

@@ -12,8 +12,9 @@ from pnneuron.analysis.chirp import RECOVERED_PHASE
 from pnneuron.dynamics.settling import WATCH_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_count, collected_warnings, spelled
-from pnneuron.model import Network, Result, Synapse
+from pnneuron.model import Network, Result
 from pnneuron.model.plausibility import check_nanosiemens
+from pnneuron.model.synapses import Contact
 from pnneuron.reports.activity import frequency_lines
 from pnneuron.reports.results import StudyResult, Summary, listing_warnings
 from pnneuron.reports.style import BLUE, GREEN, GREY, VERMILION, legend_above, panels, styled
@@ -144,7 +145,7 @@ def _quartile_table(changes: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _groups(result: Result, stimulus: tuple[Synapse, ...] = ()) -> list[str]:
+def _groups(result: Result, stimulus: tuple[Contact, ...] = ()) -> list[str]:
     targets = {synapse.cell for synapse in stimulus}
     return ["stimulated relay" if i in targets else name for i, name in enumerate(result.network.populations)]
 
@@ -158,13 +159,12 @@ def _draw_traces(axes: np.ndarray, result: Result, groups: list[str]) -> None:
         legend_above(ax)
 
 
-def _draw_stimulus(ax: Axes, title: str, trial: Trial, cycles: int) -> tuple[Synapse, ...]:
+def _draw_stimulus(ax: Axes, title: str, trial: Trial, cycles: int) -> tuple[Contact, ...]:
     """Draw the conductance on each stimulated cell, from three cycles before it, and return the synapses."""
     onset, period, time = trial.response.stimulus, trial.response.period, trial.result.time
     synapses = tuple(synapse for synapse in trial.result.network.targets.synapses if synapse.onset == onset)
     for synapse in synapses[:1]:
-        s = np.maximum(time - onset, 0) / synapse.tau
-        ax.plot(time, synapse.g_max * s * np.exp(1 - s), color="black")
+        ax.plot(time, synapse.weight * synapse.receptor.conductance(time - onset), color="black")
     ax.set(title=title, ylabel="synapse (nS)", xlim=(onset - 3 * period, onset + cycles * period))
     return synapses
 

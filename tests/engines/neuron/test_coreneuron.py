@@ -17,6 +17,11 @@ kinds = [pn.ilies.JUNCTION, *(pn.Junction(kind, 10) for kind in ("rectifying", "
 network = network.replace(
     junctions=[kinds[i % 4] for i in range(len(network.edges))],
     stimuli=[pn.CurrentNoise(0.05, cells=[0]), pn.Schedule("k.reversal", pn.Waveform([2, 9], [-61, -63]), cells=[1])],
+    synapses=[
+        pn.Projection(0, "relay", pn.Receptor(0.2, 2), 30, delay=0.5),
+        pn.Projection(pn.Poisson(1000), [1, 2], pn.Receptor(1, 9, magnesium=1), 5),
+        pn.Projection([-0.5, 3.0011], 3, pn.Receptor(0.5, 0.5), 20),
+    ],
 )
 pc, runs = h.ParallelContext(), []
 h.dt, h.secondorder, coreneuron.verbose = 0.002, 2, 0
@@ -48,7 +53,7 @@ def test_a_network_gives_the_same_spikes_on_coreneuron(tool, python):
     if pn.load_mechanisms().nrnversion(0).startswith("8"):
         pytest.skip("one build for CoreNEURON is enough, and it takes half a minute")
     with scratch_folder() as folder:
-        for name in ("pn_hh_na.mod", "pn_hh_k.mod", "pn_leak.mod", "pn_gap.mod"):
-            (folder / name).write_text(mechanism_sources(coreneuron=True)[name])
+        for name in ("pn_hh_na", "pn_hh_k", "pn_leak", "pn_gap", "pn_synapse", "pn_crossing"):
+            (folder / f"{name}.mod").write_text(mechanism_sources(coreneuron=True)[f"{name}.mod"])
         tool(folder, "nrnivmodl", "-coreneuron")
         assert python(RUN, cwd=folder).split()[-1] == "True"

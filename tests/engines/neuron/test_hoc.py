@@ -109,6 +109,10 @@ def experiment():
         pn.CurrentNoise(0.02, cells=[1]),
     ]
     synapses = [pn.Synapse(1, 0.05 * i, 1, 0.1) for i in range(120)]
+    synapses += [
+        pn.Projection(1, [0, 2], pn.Receptor(0.2, 2), 5, delay=1.9),
+        pn.Projection(pn.Poisson(2000), [0, 1], pn.Receptor(1, 9, magnesium=1), 2),
+    ]
     network = pn.vary(network, {"na.m.rate_factor": 0.05}, seed=1).replace(stimuli=stimuli, synapses=synapses)
     return pn.simulate(network, segment_length=8, duration=2.2, keep_state=True).continuation(duration=5)
 
@@ -117,7 +121,7 @@ PROBES = [
     *(pn.Probe(0, name, pn.Site("dend", 0.8)) for name in ("v", "odd.w", "odd.i")),
     *(pn.Probe(1, name) for name in ("na.m", "k.i", "junction.i", "noise.i")),
     pn.Probe(1, "synapse.i", index=60),
-    pn.Probe(0, "clamp.i"),
+    *(pn.Probe(0, name) for name in ("clamp.i", "synapse.i")),
     pn.Probe(2),
 ]
 

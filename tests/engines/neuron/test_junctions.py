@@ -152,7 +152,12 @@ def experiment():
     network = pn.Network([ilies.PACEMAKER] * 5, [(i, (i + 1) % 5) for i in range(5)], kinds, duration=6)
     state = [[pn.SectionState([-70 + 3 * i])] * 2 for i in range(5)]
     varied = pn.vary(network, {"na.g_max": 0.1}, seed=1)
-    return varied.replace(stimuli=stimuli, synapses=[pn.Synapse(3, 1, 20)], initial_state=state)
+    synapses = [
+        pn.Synapse(3, 1, 20),
+        pn.Projection(0, [1, 2, 4], pn.Receptor(0.2, 2), 10, delay=0.3),
+        pn.Projection(pn.Poisson(2000), [0, 1], pn.Receptor(1, 9, magnesium=1), 5),
+    ]
+    return varied.replace(stimuli=stimuli, synapses=synapses, initial_state=state)
 
 
 PARALLEL = """
@@ -166,7 +171,7 @@ pc = h.ParallelContext()
 pc.nthread(2 if sys.argv[1] == "threads" else 1)
 for _ in range(2):
     with pn.build(pn.load("network.json"), 16, parallel=True) as live:
-        result = live.run(dt=0.002, record=True, probes=[pn.Probe(1, "junction.i")], keep_state=True)
+        result = live.run(dt=0.002, record=True, probes=[pn.Probe(1, "junction.i"), pn.Probe(1, "synapse.i")], keep_state=True)
         held = sum(map(bool, live.sections))
 state = [cell[0].v[0] for cell in result.final_state]
 found = np.concatenate([*result.spikes, *result.traces, *result.signals, state])
@@ -187,9 +192,8 @@ def test_two_threads_and_two_ranks_give_the_result_of_one(spread, held, tmp_path
         monkeypatch.setenv("MPI_LIB_NRN_PATH", str(library))
         command = [launcher, "-n", "2", *command]
     network = experiment()
-    one = pn.simulate(
-        network, segment_length=16, dt=0.002, record=True, probes=[pn.Probe(1, "junction.i")], keep_state=True
-    )
+    probes = [pn.Probe(1, "junction.i"), pn.Probe(1, "synapse.i")]
+    one = pn.simulate(network, segment_length=16, dt=0.002, record=True, probes=probes, keep_state=True)
     expected = np.concatenate([*one.spikes, *one.traces, *one.signals, [cell[0].v[0] for cell in one.final_state]])
     pn.save(network, tmp_path / "network.json")
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)

@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 
 import pnneuron as pn
 from pnneuron.engines.neuron.live.sampling import spline
-from pnneuron.engines.neuron.stimuli import trains
+from pnneuron.engines.neuron.synapses import receptors
 from pnneuron.model import ilies
 
 PASSIVE = pn.Cell("passive", [pn.Section("soma", 20, 20, [pn.Channel("leak", 1e-3, -65)], lumped=True)])
@@ -20,7 +20,7 @@ def shots(count, duration, taus):
 
 
 @pytest.mark.parametrize("solver", [{"atol": 1e-7}, {"dt": 0.005}])
-def test_trains_equal_a_mechanism_for_each_synapse(solver):
+def test_shared_points_equal_a_mechanism_for_each_synapse(solver):
     synapses = shots(40, 30, np.linspace(0.02, 0.1, 30)) + shots(30, 30, [0.3, 1.5])
     network = pn.Network([PASSIVE], synapses=synapses, duration=30)
     with pn.build(network) as live:
@@ -29,10 +29,29 @@ def test_trains_equal_a_mechanism_for_each_synapse(solver):
     assert np.ptp(each) > 10 and pn.simulate(network, record=True, **solver).traces == pytest.approx(each, abs=2e-4)
 
 
-def test_the_number_of_trains_does_not_grow_with_the_duration():
-    assert len(trains(shots(4000, 1000, [0.1]), 1000)) == 1
-    dealt = trains(shots(4000, 1000, np.linspace(0.05, 0.1, 4000)), 1000)
-    assert len(dealt) < 40 and sum(map(len, dealt)) == 4000
+def test_the_number_of_points_does_not_grow_with_the_duration():
+    def points(taus):
+        return receptors(pn.Network([PASSIVE], synapses=shots(4000, 1000, taus)).targets.synapses)[0]
+
+    assert len(points([0.1])) == 1 and len(points(np.linspace(0.05, 0.1, 4000))) < 40
+
+
+@pytest.mark.parametrize("when", [0, 9])
+def test_many_live_synapses_get_a_mechanism_each_only_when_asked_for(when):
+    h, network = pn.load_mechanisms(), pn.Network([PASSIVE], synapses=shots(300, 30, [0.3, 1.5]), duration=30)
+    with pn.build(network) as live:
+        whole = live.run(record=True, dt=0.005).traces[0]
+        assert not h.List("pn_alpha").count() and h.List("pn_synapse").count() == 2
+        if when:
+            live.run(when, dt=0.005)
+            shared = sum(point.conductance(h.t - point.latest) for point in h.List("pn_synapse"))
+        assert [point.onset for point in live.synapses[:]] == [synapse.onset for synapse in network.synapses]
+        if when:
+            assert shared > 1 and all(abs(x.conductance(h.t - x.latest)) < 1e-9 for x in h.List("pn_synapse"))
+        assert live.run(record=True, dt=0.005).traces[0] == pytest.approx(whole, abs=1e-6)
+        for point in live.synapses:
+            point.gmax = 0
+        assert np.ptp(live.run(record=True, dt=0.005).traces) < 1e-6 < np.ptp(whole)
 
 
 @pytest.mark.parametrize("shape", [([50, 50, 50.01, 50.01], [0, 1, 1, 0]), ([50, 50.004, 50.02], [0, 1, 0])])

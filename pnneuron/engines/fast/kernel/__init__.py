@@ -2,7 +2,7 @@
 
 from pnneuron.engines import watch
 from pnneuron.engines.fast.arrays import Cables, Gates, Model
-from pnneuron.engines.fast.kernel import junctions, membrane, noise, readout, stimuli
+from pnneuron.engines.fast.kernel import junctions, membrane, noise, readout, stimuli, synapses
 from pnneuron.engines.fast.kernel.jit import entry
 
 sift = entry(watch.sift)
@@ -25,14 +25,15 @@ def advance(
         stimuli.move_parameters(m.channels, m.drives, step - first)
         membrane.currents(m.cables, m.gates, m.channels, 0.0 if step == fresh else 1.0)
         junctions.collect(m.cables, m.coupling)
-        stimuli.synapses(m.cables, m.synapses, (step + 0.5) * dt)
+        synapses.currents(m.cables, m.synapses, (step + 0.5) * dt)
         stimuli.clamps(m.cables, m.drives, step - first)
         noise.currents(m.cables, m.current_noise, step * dt, dt)
         noise.channels(m.cables, m.gates, m.channels, m.channel_noise, step * tick)
         readout.clamp_offsets(m.cables, m.drives, m.taps, step - first)
         membrane.solve(m.cables)
         stimuli.lead(m.cables, m.drives, step - first)
-        count = readout.events(m.cables, m.readout, step, step == fresh, dt, count)
+        seen, count = count, readout.events(m.cables, m.readout, step, step == fresh, dt, count)
+        synapses.send(m.synapses, m.readout, seen, count)
         sample = readout.sample(m.readout, step, step == fresh, dt, sample)
         readout.tap(m.cables, m.gates, m.channel_noise, m.drives, m.taps, step - first)
         step += 1

@@ -11,6 +11,7 @@ import numba
 from numba.core.caching import FunctionCache
 
 from pnneuron.cache import best_effort_lock
+from pnneuron.model.synapses import BLOCK_PER_MV, LIFETIME
 from pnneuron.paths import cache_dir
 from pnneuron.progress import untimed
 
@@ -26,7 +27,8 @@ def _folder() -> Path | None:
     here = Path(__file__).parent
     others = ("../__init__.py", "../arrays.py", "../../watch.py", "../../../model/noise.py")
     sources = b"".join(file.read_bytes() for file in [*sorted(here.glob("*.py")), *map(here.joinpath, others)])
-    folder = cache_dir() / "kernels" / hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:20]
+    constants = repr((numba.__version__, BLOCK_PER_MV, LIFETIME)).encode()
+    folder = cache_dir() / "kernels" / hashlib.sha256(sources + constants).hexdigest()[:20]
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

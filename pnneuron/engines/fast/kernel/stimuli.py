@@ -1,12 +1,7 @@
-"""Synapses, clamps and schedules. These are few, so they go one by one. `row` counts the steps of the stretch."""
+"""Clamps and schedules. These are few, so they go one by one. `row` counts the steps of the stretch."""
 
-import math
-
-from pnneuron.engines.fast.arrays import Cables, Channels, Driven, Drives, Synapses
+from pnneuron.engines.fast.arrays import Cables, Channels, Driven, Drives
 from pnneuron.engines.fast.kernel.jit import inlined
-
-# After this many time constants an alpha function is under 1e-11 of its peak.
-_OVER = 30.0
 
 
 @inlined
@@ -30,29 +25,6 @@ def move_parameters(channels: Channels, d: Drives, row: int) -> None:
     if len(d.parameters.place) and changed(d, row):
         for i in range(len(d.parameters.place)):
             channels.values[d.parameters.place[i]] = value(d, d.parameters, i, row)
-
-
-@inlined
-def synapses(c: Cables, s: Synapses, t: float) -> None:
-    """Add the synapses under way at `t`, keeping their list up to date."""
-    if not len(s.place):
-        return
-    started, active = s.counts[0], s.counts[1]
-    while started < len(s.place) and s.onset[started] < t:
-        s.active[active] = started
-        started, active = started + 1, active + 1
-    last, alpha, kept = 0.0, 0.0, 0
-    for i in s.active[:active]:
-        phase = (t - s.onset[i]) / s.tau[i]
-        if phase < _OVER:
-            if phase != last:
-                last, alpha = phase, phase * math.exp(1 - phase)
-            place = s.place[i]
-            c.diagonal[place] += s.g_max[i] * alpha
-            c.current[place] += s.g_max[i] * alpha * (s.reversal[i] - c.v[place])
-            s.active[kept] = i
-            kept += 1
-    s.counts[0], s.counts[1] = started, kept
 
 
 @inlined

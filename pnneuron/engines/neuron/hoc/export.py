@@ -3,18 +3,18 @@
 import itertools
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pnneuron._version import __version__
-from pnneuron.engines.neuron import stimuli
+from pnneuron.engines.neuron import stimuli, synapses
 from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 from pnneuron.engines.neuron.mechanisms import (
     CellKind,
     GateTables,
-    alpha_parameters,
     halfgap_parameters,
     network_mechanisms,
     noise_starts,
@@ -22,12 +22,13 @@ from pnneuron.engines.neuron.mechanisms import (
 )
 from pnneuron.engines.neuron.nmodl import adapting
 from pnneuron.engines.neuron.nmodl.inserting import generator_seed, section_ions, state_rows, stream_ids
-from pnneuron.engines.neuron.stimuli import Drive, Target, trains
+from pnneuron.engines.neuron.stimuli import Drive, Target
 from pnneuron.engines.run import Run, Solver, check_segments
 from pnneuron.errors import InputError
 from pnneuron.model import Network, Probe, Section, SectionState, Site, noise
 from pnneuron.model.probes import Reading
 from pnneuron.model.probes import reading as reading_of
+from pnneuron.model.synapses import arrivals
 from pnneuron.paths import sources
 
 _INIT = """\
@@ -100,25 +101,27 @@ _OPTIONAL = {
     "stimuli.hoc": "clamps, schedules and noise; their `waveform*.dat` are made for this solver and duration",
     "probes.hoc": "what is written to `signals.csv`; at a fixed step, gates and currents are off by half a step",
     "steps.dat": "around a voltage clamp's jumps: times, each with the step from then on, and 1 for backward Euler",
+    "events.dat": "the timed and random synaptic events of this duration: their times, and the link that each takes",
     "gates.dat": "the kinetics of gates that are given by samples",
     "state.hoc": "the state to start from",
 }
 _LOADED = ("junction.hoc", "spikes.hoc", "experiment.hoc", "model.hoc", "own.hoc", "stimuli.hoc", "probes.hoc")
 MAX_NUMBERS = 30_000_000
-# Up to this many, each synapse is a pn_alpha of its own, which is easier to edit.
-_FEW_SYNAPSES = 100
 
-_QUEUE = """\
-objref events, queuer
-events = new List()
-// add_event(train, onset, tau, gmax, e)
-proc add_event() { localobj event, nobody
-    event = new NetCon(nobody, $o1)
-    event.weight[0] = $2  event.weight[1] = $3  event.weight[2] = $4  event.weight[3] = $5
-    events.append(event)
+_LINKS = """\
+objref links, queuer, event_file, event_times, event_links, nobody
+links = new List()
+// link(source, receptor, weight, rise, decay, e)
+proc link() { localobj made
+    made = new NetCon($o1, $o2)
+    made.delay = 0  made.weight[0] = $3  made.weight[1] = $4  made.weight[2] = $5  made.weight[3] = $6
+    links.append(made)
 }
+event_file = pn_open("events.dat")
+event_times = pn_column(event_file)
+event_links = pn_column(event_file)
 proc queue_events() { local i
-    for i = 0, events.count() - 1 { events.o(i).event(events.o(i).weight[0]*(events.o(i).weight[0] > 0)) }
+    for i = 0, event_times.size() - 1 { links.o(event_links.x[i]).event(event_times.x[i]) }
 }
 queuer = new FInitializeHandler("queue_events()")"""
 
@@ -133,7 +136,8 @@ def export_files(
     assert length is not None
     check_segments(sum(section.segments(length) for cell in network.cells for section in cell.sections))
     model, readings = HocModel(network, length), [reading_of(network, probe) for probe in run.signals.probes]
-    files = {"model.hoc": _text(itertools.chain(model.lines(), _synapses(model, readings)))}
+    inputs = HocSynapses(model, readings)
+    files = {"model.hoc": _text(itertools.chain(model.lines(), inputs.lines()))} | inputs.files()
     inserted = HocInserted(model)
     if inserted.mechanisms:
         files["own.hoc"] = _text(inserted.lines())
@@ -142,19 +146,20 @@ def export_files(
     if network.stimuli:
         files |= _stimulus_files(model, dt)
     if readings:
-        files["probes.hoc"] = _text(_probes(model, inserted, readings, record_step))
+        files["probes.hoc"] = _text(_probes(model, inserted, inputs, readings, record_step))
     if model.sampled:
         files["gates.dat"] = _data_file(model.tables.samples)
     copied = ["junction.hoc", "spikes.hoc", "experiment.hoc"] if len(files) > 1 else ["junction.hoc", "spikes.hoc"]
     files |= {name: (sources("hoc") / name).read_text("utf-8") for name in copied}
     if network.initial_state:
         files["state.hoc"] = _text(itertools.chain(model.state(), inserted.state()))
+    order = "\n{ cvode.condition_order(2) }" if network.targets.sources else ""
     files["init.hoc"] = _INIT.format(
         network=network,
         loads="\n".join(f'{{ load_file("{name}") }}' for name in _LOADED if name in files),
         solver=f"secondorder = 2\ndt = {dt!r}"
         if dt
-        else f"{{ cvode_active(1) }}\n{{ cvode.atol({run.solver.atol!r}) }}",
+        else f"{{ cvode_active(1) }}\n{{ cvode.atol({run.solver.atol!r}) }}{order}",
         start=_FROM_STATE if network.initial_state else f"{{ finitialize({network.v_init!r}) }}",
         run=_UNEVEN_RUN if "steps.dat" in files else _RUN,
         last=len(network) - 1,
@@ -379,20 +384,57 @@ def _new(model: HocModel, name: str, kind: str, cell: int, site: Site, values: d
         yield f"{{ {assignments(values, f'{name}.')} }}"
 
 
-def _synapses(model: HocModel, readings: Sequence[Reading]) -> Iterator[str]:
-    """Yield the synapses. Many become trains, but for those that a probe reads."""
-    listed = model.network.targets.synapses
-    probed = {source for reading in readings if reading.kind == "synapse.i" for source in reading.sources}
-    separate = set(range(len(listed))) if len(listed) <= _FEW_SYNAPSES else probed
-    if separate:
-        yield f"\nobjref synapse[{len(listed)}]"
-    for i in sorted(separate):
-        yield from _new(model, f"synapse[{i}]", "pn_alpha", listed[i].cell, listed[i].site, alpha_parameters(listed[i]))
-    if dealt := trains([synapse for i, synapse in enumerate(listed) if i not in separate], model.network.duration):
-        yield f"\nobjref train[{len(dealt)}]\n{_QUEUE}"
-    for i, train in enumerate(dealt):
-        yield from _new(model, f"train[{i}]", "pn_alpha_train", train[0].cell, train[0].site, {})
-        yield from (f"add_event(train[{i}], {', '.join(map(repr, alpha_parameters(x).values()))})" for x in train)
+class HocSynapses:
+    """The synapses of an exported network. `names` has the point process of each contact.
+
+    A `Synapse` is a `pn_alpha` if there are few, or if a probe reads it. A probed contact shares its point with none.
+    """
+
+    def __init__(self, model: HocModel, readings: Sequence[Reading]) -> None:
+        self._model, self._contacts = model, model.network.targets.synapses
+        probed = {source for reading in readings if reading.kind == "synapse.i" for source in reading.sources}
+        shorthands = synapses.shorthands(model.network)
+        self._alphas = [i for i in shorthands if i in probed or len(shorthands) <= synapses.FEW]
+        self.names = {i: f"synapse[{i}]" for i in self._alphas}
+        pooled = [i for i in range(len(self._contacts)) if i not in self.names]
+        self._pooled = [self._contacts[i] for i in pooled]
+        separate = {position for position, i in enumerate(pooled) if i in probed}
+        self._points, self._serving, self._weights = synapses.receptors(self._pooled, separate)
+        self.names |= {i: f"receptor[{number}]" for i, number in zip(pooled, self._serving, strict=True)}
+
+    def lines(self) -> Iterator[str]:
+        """Yield the point processes, then a link for each contact's events, then those from cells."""
+        model = self._model
+        if self._alphas:
+            yield f"\nobjref synapse[{len(self._contacts)}]"
+        for i in self._alphas:
+            yield from _new(model, self.names[i], *synapses.alpha(self._contacts[i]))
+        if self._points:
+            yield f"\nobjref receptor[{len(self._points)}]\n{_LINKS}"
+        for number, point in enumerate(self._points):
+            yield from _new(model, f"receptor[{number}]", *point)
+        ends = [
+            f"receptor[{number}], {', '.join(map(repr, weights))}"
+            for number, weights in zip(self._serving, self._weights, strict=True)
+        ]
+        yield from (f"link(nobody, {end})" for end in ends)
+        reached = defaultdict(list)
+        for contact, end in zip(self._pooled, ends, strict=True):
+            for cell in contact.sources:
+                reached[cell, contact.delay].append(end)
+        if reached:
+            yield f"objref crossing[{len(reached)}]"
+        for number, ((cell, delay), targets) in enumerate(reached.items()):
+            yield from _new(model, f"crossing[{number}]", *synapses.detector(model.network, cell, delay))
+            yield from (f"link(crossing[{number}], {end})" for end in targets)
+
+    def files(self) -> dict[str, str]:
+        """Return events.dat, if there are links."""
+        network = self._model.network
+        times, links = arrivals(self._pooled, network.seed, network.elapsed, -np.inf, network.duration)
+        if 2 * len(times) > MAX_NUMBERS:
+            raise InputError(f"{len(times):,} synaptic events are over the limit of {MAX_NUMBERS // 2:,} for an export")
+        return {"events.dat": _data_file(times[times >= 0], links[times >= 0])} if self._points else {}
 
 
 def _stimulus_files(model: HocModel, dt: float | None) -> dict[str, str]:
@@ -441,7 +483,9 @@ def _half(edge: int, end: int) -> str:
     return f"pn_halves.o({2 * edge + end})"
 
 
-def _probes(model: HocModel, inserted: HocInserted, readings: Sequence[Reading], step: float) -> Iterator[str]:
+def _probes(
+    model: HocModel, inserted: HocInserted, inputs: HocSynapses, readings: Sequence[Reading], step: float
+) -> Iterator[str]:
     """Yield probes.hoc, in which `signals` sums NEURON's own variables for each probe."""
     yield f"objref signals\nsignals = new PnSignals({step!r})"
     for reading in readings:
@@ -457,7 +501,7 @@ def _probes(model: HocModel, inserted: HocInserted, readings: Sequence[Reading],
                 variable = inserted.variable(probe.cell, reading.site, probe.variable)
             yield f"{on(probe.cell, reading.site.section)} {{ signals.add(1).record(&{variable}) }}"
         for source in reading.sources:
-            name, sign = _point_current(model, reading, source)
+            name, sign = _point_current(model, inputs, reading, source)
             yield f"{{ {name}.get_loc()  signals.add({sign}).record(&{name}.i)  pop_section() }}"
 
 
@@ -469,11 +513,11 @@ def _variable(model: HocModel, reading: Reading) -> str:
     return mechanism.variable("i" if reading.gate is None else mechanism.states[reading.gate])
 
 
-def _point_current(model: HocModel, reading: Reading, source: int) -> tuple[str, int]:
+def _point_current(model: HocModel, inputs: HocSynapses, reading: Reading, source: int) -> tuple[str, int]:
     """Return the point process, and the sign that makes its current one into the cell."""
     if reading.kind == "junction.i":
         return _half(source, model.network.edges[source].index(reading.probe.cell)), -1
     if reading.kind == "synapse.i":
-        return f"synapse[{source}]", -1
+        return inputs.names[source], -1
     first = len(model.network.targets.electrodes) if reading.kind == "noise.i" else 0
     return f"point[{first + source}]", 1

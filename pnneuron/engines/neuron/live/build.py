@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from pnneuron.engines import checks, validity
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
-from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell, point
+from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell
 from pnneuron.engines.neuron.live.junctions import Transfers, connect
-from pnneuron.engines.neuron.live.playing import Player, Trains
+from pnneuron.engines.neuron.live.playing import Player
 from pnneuron.engines.neuron.live.sampling import Sampler, likely_cause
 from pnneuron.engines.neuron.live.session import TURN, Handler, configured, refusals
-from pnneuron.engines.neuron.mechanisms import CellKind, alpha_parameters, network_mechanisms
+from pnneuron.engines.neuron.live.synapses import LiveSynapses
+from pnneuron.engines.neuron.mechanisms import network_mechanisms
 from pnneuron.engines.neuron.nmodl import adapting
 from pnneuron.engines.neuron.nmodl.inserting import Keeper
 from pnneuron.engines.neuron.stimuli import Change, aligned
@@ -49,15 +51,16 @@ class LiveNetwork:
         Each cell's NEURON sections by name: ``live.sections[0]["soma"]``. Empty for a cell on another rank.
     junctions : list of pairs
         The pre and post half of each edge; None for one on another rank.
-    synapses : list
-        The `pn_alpha` of each synapse; None for one on another rank.
+    synapses : sequence
+        The `pn_alpha` of each `Synapse`, and for each target of a `Projection` a `pn_synapse`, which those with one
+        receptor and site share. None for one on another rank.
     """
 
     def __init__(self, network: Network) -> None:
         self.network = network
         self.sections: list[dict[str, Any]] = []
         self.junctions: list[tuple[Any, Any]] = []
-        self.synapses: list[Any] = []
+        self.synapses: list[Any] | LiveSynapses = []
         self.cells: list[LiveCell | None] = []
         self.player: Player | None = None
         self._transfers: Transfers | None = None
@@ -92,25 +95,17 @@ class LiveNetwork:
         else:
             for (pre, post), junction in zip(network.edges, network.junctions, strict=True):
                 self.junctions.append(connect(self._here(pre, junction.pre), self._here(post, junction.post), junction))
-        self._add_stimuli([kinds[which] for which in index], private)
+        if network.synapses:
+            self.synapses = LiveSynapses(network, partial(_segment, self.cells), ranks, private)
+        if network.stimuli:
+            each, end = [kinds[which] for which in index], network.duration if private else math.inf
+            self.player = Player(network, self.cells, self.junctions, each, end)
         if not private:
             self._doubting = True
             self._kept.append(Handler(Handler.FIRST, self._doubt))
 
-    def _add_stimuli(self, kinds: list[CellKind], private: bool) -> None:
-        network = self.network
-        if private and network.targets.synapses and available("pn_alpha_train"):
-            self._kept.append(Trains(network.targets.synapses, network.duration, self._here))
-        else:
-            for synapse in network.targets.synapses:
-                target = self._here(synapse.cell, synapse.site)
-                self.synapses.append(None if target is None else point("pn_alpha", target, alpha_parameters(synapse)))
-        if network.stimuli:
-            self.player = Player(network, self.cells, self.junctions, kinds, network.duration if private else math.inf)
-
     def _here(self, cell: int, site: Site) -> Any:
-        live = self.cells[cell]
-        return live and live.segment(site)
+        return _segment(self.cells, cell, site)
 
     def _doubt(self) -> None:
         if self._doubting:
@@ -231,6 +226,11 @@ class LiveNetwork:
         self.close()
 
 
+def _segment(cells: list[LiveCell | None], cell: int, site: Site) -> Any:
+    live = cells[cell]
+    return live and live.segment(site)
+
+
 def build(network: Network, segment_length: float = NEURON_SEGMENT_UM, *, parallel: bool = False) -> LiveNetwork:
     """Build a network into live NEURON sections, with its stimuli, changing no global setting.
 
@@ -279,7 +279,8 @@ def _run_shared(live: LiveNetwork, run: Run, show: bool) -> Result:
         raise InputError("a network that is spread over ranks runs at a fixed step; give one, such as `dt=0.001`")
     with TURN, collected_warnings() as raised, Progress("simulating", run.network.duration, show=show) as progress:
         run.solver = adapting.fit_solver(run.network, run.solver)
-        with configured(stepped(run), run.network.temperature, threads=True):
+        crossings = bool(run.network.targets.sources)
+        with configured(stepped(run), run.network.temperature, threads=True, crossings=crossings):
             result, end = run_live(live, run, progress.advance), h.t
         h.t = end
         doubts = {"units": checks.units(run.network), "threshold": checks.threshold(run, result)}
@@ -316,9 +317,7 @@ def run_live(live: LiveNetwork, run: Run, progress: Callable[[float], None]) -> 
         return run.result(end, traces, state, tapped)
     for rows, cells in ((traces, run.recorded), (tapped, [tap.cell for tap in run.signals.taps])):
         rows[:] = np.reshape(live.gathered(rows, cells), rows.shape)
-    result = run.result(end, traces, state, tapped)
-    spikes, state = (tuple(live.gathered(x, range(len(x)))) for x in (result.spikes, result.final_state))
-    return replace(result, spikes=spikes, final_state=state)
+    return run.result(end, traces, state, tapped, lambda items: live.gathered(items, range(len(items))))
 
 
 def _advance(
@@ -336,7 +335,8 @@ def _advance(
     t, shown, interval = 0.0, 0.0, min(max(0.1, run.network.duration / 1000), 1.0)
     idle, slack = 0, h.dt / 4 if run.solver.dt else 1e-9
     upcoming = [Change(np.inf, 0.0, False), *reversed(changes)]
-    patience = _MAX_IDLE_STEPS + 2 * len(run.network.targets.synapses)
+    # Each event may take a step of no length.
+    patience = _MAX_IDLE_STEPS + 2 * sum(1 + len(x.sources) for x in run.network.targets.synapses)
     if not run.solver.dt:
         h.CVode().event(run.network.duration)
     for checkpoint in run.checkpoints():

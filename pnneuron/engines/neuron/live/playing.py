@@ -1,7 +1,7 @@
-"""Play a network's stimuli and synapses into its live sections."""
+"""Play a network's stimuli into its live sections."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from pnneuron.engines.neuron import stimuli
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, require
 from pnneuron.engines.neuron.live.cells import LiveCell, point
 from pnneuron.engines.neuron.live.session import Handler, on_coreneuron, weakly
-from pnneuron.engines.neuron.mechanisms import CellKind, alpha_parameters
+from pnneuron.engines.neuron.mechanisms import CellKind
 from pnneuron.engines.neuron.stimuli import Drive, Grid, Table, Target
-from pnneuron.model import Network, Site, Synapse, noise
+from pnneuron.model import Network, noise
 from pnneuron.model.targets import NoisyCell
 
 # Noise is played from a window of this many samples, which moves on, so that memory does not grow with the run.
@@ -115,22 +115,3 @@ class _NoiseWindow:
         if self._h.t:
             self._fill(self._h.t)
         self._h.CVode().event(self._h.t + 0.9 * _WINDOW * self._spacing, weakly(self.move))
-
-
-class Trains:
-    """Many synapses as events into a few `pn_alpha_train`, so that a step costs nothing for those not under way."""
-
-    def __init__(self, synapses: Sequence[Synapse], duration: float, segment: Callable[[int, Site], Any]) -> None:
-        h = load_mechanisms()
-        self._points, self._events = [], []
-        for train in stimuli.trains(synapses, duration):
-            self._points.append(point("pn_alpha_train", segment(train[0].cell, train[0].site), {}))
-            for synapse in train:
-                self._events.append(h.NetCon(None, self._points[-1]))
-                for i, value in enumerate(alpha_parameters(synapse).values()):
-                    self._events[-1].weight[i] = value
-        self._handler = Handler(Handler.AFTER_INITIAL, self._queue)
-
-    def _queue(self) -> None:
-        for event in self._events:
-            event.event(max(event.weight[0], 0))

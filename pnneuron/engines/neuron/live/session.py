@@ -77,8 +77,11 @@ def refuse_local_steps() -> None:
 
 
 @contextmanager
-def configured(solver: Solver, temperature: float, *, threads: bool = False) -> Iterator[None]:
-    """Set every global that a run depends on, and restore each afterwards. With `threads`, leave their number."""
+def configured(solver: Solver, temperature: float, *, threads: bool = False, crossings: bool = False) -> Iterator[None]:
+    """Set every global that a run depends on, and restore each afterwards.
+
+    With `threads`, leave their number. With `crossings`, CVode goes back to where a threshold was crossed.
+    """
     h = load_mechanisms()
     cvode = h.CVode()
     variables = {
@@ -99,7 +102,7 @@ def configured(solver: Solver, temperature: float, *, threads: bool = False) -> 
         (cvode.minstep, 0),
         (cvode.maxstep, 1e9),
         (cvode.jacobian, 0),
-        (cvode.condition_order, 1),
+        (cvode.condition_order, 2 if crossings else 1),
         *((partial(cvode.atolscale, state), 1) for state in _STATES),
         (cvode.active, solver.dt is None),
     ]
