@@ -147,7 +147,7 @@ class Tapping:
         self._noisy: dict[tuple[int, int], int] | None = None
         self._wanted = [
             run.signals.taps
-            + [Tap("v", *x) for x in zip(run.recorded, run.sites, strict=True)] * (not _at_spike_site(run))
+            + ([] if _at_spike_site(run) else [Tap("v", *x) for x in zip(run.recorded, run.sites, strict=True)])
             for run in runs
         ]
         self._terms = [[self._terms_of(i, tap) for tap in taps] for i, taps in enumerate(self._wanted)]
