@@ -23,6 +23,7 @@ _POWERS = {
 # Each unit with those powers, and how many of it make the SI unit.
 _UNITS = {prefix + base: (powers, count) for base, powers in _POWERS.items() for prefix, count in _PREFIXES.items()}
 _UNITS[""] = (0, 0, 0, 0), 1.0
+ANY_UNIT = "any"
 
 
 class UnitError(InputError):
@@ -41,6 +42,7 @@ def as_floats(name: str, value: Any, unit: str | None, *, masked_as_nan: bool = 
         are converted.
     unit : str or None
         Such as ``ms``, ``s``, ``Hz``, ``mV``, ``nA``, ``nS`` or ``µm``. With None, whatever has a unit is refused.
+        With `ANY_UNIT`, for a measure that no scale affects, an array gives its magnitude.
     masked_as_nan : bool
         Give NaN for masked values, which are otherwise refused. A NaN in `value` is left to the caller either way.
     """
@@ -77,7 +79,8 @@ def _stacked(name: str, items: list[Any], unit: str) -> np.ndarray:
     try:
         if all(map(_is_plain, set(map(type, items)))):
             return np.array(items, float)
-        rows = [_converted(name, item, unit) for item in items]
+        # Items may differ in their units.
+        rows = [_converted(name, item, "" if unit == ANY_UNIT else unit) for item in items]
     except OverflowError:
         raise InputError(f"{name} must be numbers that a float can hold") from None
     if len({row.shape for row in rows}) > 1:
@@ -119,6 +122,8 @@ def _magnitude(name: str, value: Any, unit: str, libraries: set[str]) -> Any:
         stated = getattr(value, "dim", None)
     if stated is None or (isinstance(stated, str) and stated.replace("µ", "u") == unit):
         return value
+    if unit == ANY_UNIT:
+        return getattr(value, "magnitude", value)
     if unit in _UNITS:
         try:
             if "quantities" in libraries:

@@ -130,6 +130,11 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {name!r}; {hint}")
 
 
+def _only_poses(number: object) -> bool:
+    """Tell whether an Integral is a truth value, or one of NumPy's time spans, whose unit would be lost."""
+    return isinstance(number, bool) or type(number).__name__ == "timedelta64"
+
+
 def check_number(
     name: str,
     value: object,
@@ -141,9 +146,12 @@ def check_number(
     """Return `value` as a float if it is a finite number within the bounds."""
     # The first test spares plain floats the slow abstract-class check.
     if type(value) is not float:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        if not isinstance(value, numbers.Real) or _only_poses(value):
             raise InputError(f"{name} must be a number, not {value!r}")
-        value = float(value)
+        try:
+            value = float(value)
+        except OverflowError:
+            value = math.inf
     if not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
     if above is not None and value <= above:
@@ -157,7 +165,7 @@ def check_number(
 
 def check_count(name: str, value: object, *, at_least: int = 0, at_most: int | None = None) -> int:
     """Return `value` as an int if it is a whole number within the bounds."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if not isinstance(value, numbers.Integral) or _only_poses(value):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     count = int(value)
     if count < at_least:

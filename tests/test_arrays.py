@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import quantities as pq
 
+import pnneuron as pn
 from pnneuron import InputError
 from pnneuron.arrays import UnitError, as_floats
 
@@ -59,3 +60,33 @@ def test_masks_are_refused_or_become_nan():
 def test_what_is_no_potential_is_refused(given):
     with pytest.raises(InputError, match="values must"):
         as_floats("values", given, "mV")
+
+
+def test_the_measures_keep_units_and_masks():
+    ms = np.arange(1, 60) * 1.25
+    time, r = np.linspace(0, 20, 2001), np.linspace(0, 1, 2001)
+    for unit in (lambda x: x / 1000 * pq.s, lambda x: pd.to_timedelta(x, unit="ms")):
+        for source in (unit(ms), [unit(ms)] * 2, list(unit(ms))):
+            assert pn.rhythm(source, window=unit(np.array([5.0, 50]))).frequency == pytest.approx(800)
+        assert pn.firing_summary([unit(ms)])["frequency_hz"][0] == pytest.approx(800)
+        assert pn.sync_time(unit(time), r) == pytest.approx(19.5)
+        assert pn.cycle_onsets(unit(time), np.sin(time * np.pi - 1) * pq.nA)[0] == pytest.approx(1 / np.pi, abs=0.01)
+    padded = np.ma.masked_equal([ms, np.r_[ms[:50], [0] * 9]], 0)
+    assert [len(train) for train in pn.rhythm(padded).spikes] == [59, 50]
+    holed = np.ma.masked_equal(ms, 10)
+    for call in (pn.rhythm, pn.period_cv, pn.kuramoto, lambda x: pn.cycle_onsets(ms, x), lambda x: pn.sync_time(ms, x)):
+        with pytest.raises(InputError, match="masked"):
+            call(holed)
+
+
+@pytest.mark.parametrize("value", [np.timedelta64(5, "s"), 5 * pq.s, 10**400])
+def test_a_single_number_loses_no_unit(value):
+    with pytest.raises(InputError, match="duration must be"):
+        pn.Network([pn.ilies.PACEMAKER], duration=value)
+
+
+def test_the_anova_leaves_out_masked_values_as_it_does_missing_ones():
+    values, phase = np.random.default_rng(0).random((2, 60))
+    kinds, masked = ["a", "b"] * 30, np.ma.masked_greater(values, 0.8)
+    assert pn.rank_anova(masked, phase, kinds).equals(pn.rank_anova(masked.tolist(), phase, kinds))
+    assert not pn.rank_anova(masked, phase, kinds).equals(pn.rank_anova(values * pq.ms, phase, kinds))

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.analysis.spikes import find_spikes
+from pnneuron.arrays import ANY_UNIT, as_floats
 from pnneuron.errors import InputError, check_number, warn
 
 # As shares of a trace's level, since it may be in any unit: rounding, and the least swing that may be a spike.
@@ -12,7 +13,7 @@ _ROUNDING, _RIPPLE = 1e-4, 0.02
 
 def checked_trace(time: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return times and values as arrays, if they are finite, equally long and in order."""
-    time, v = np.asarray(time, dtype=float), np.asarray(v, dtype=float)
+    time, v = as_floats("a trace's times", time, "ms"), as_floats("a trace's values", v, ANY_UNIT)
     if time.ndim != 1 or time.shape != v.shape or len(time) < 2:
         raise InputError(f"a trace needs one value per time, at least two; got shapes {time.shape} and {v.shape}")
     if not (np.isfinite(v).all() and np.isfinite(time).all() and (np.diff(time) > 0).all()):
@@ -46,7 +47,7 @@ def cycle_onsets(time: ArrayLike, v: ArrayLike, *, before: float | None = None, 
     Parameters
     ----------
     time, v : array
-        An evenly sampled trace.
+        An evenly sampled trace. Times with a unit are converted to ms.
     before : float, optional
         Take the mean from the trace before this time, such as that of a stimulus.
     hysteresis : float
@@ -71,7 +72,7 @@ def cycle_onsets(time: ArrayLike, v: ArrayLike, *, before: float | None = None, 
 
 def period_cv(onsets: ArrayLike) -> float:
     """Return the coefficient of variation, SD over mean, of the intervals between `onsets`."""
-    periods = np.diff(np.asarray(onsets, dtype=float))
-    if len(periods) < 2 or not (periods > 0).all():
+    periods = np.diff(np.atleast_1d(as_floats("onsets", onsets, "ms")))
+    if periods.ndim != 1 or len(periods) < 2 or not (np.isfinite(periods) & (periods > 0)).all():
         raise InputError("the CV of the period needs at least three onsets, in increasing order")
     return float(periods.std(ddof=1) / periods.mean())

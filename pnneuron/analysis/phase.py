@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.analysis.trains import as_trains
-from pnneuron.errors import check_number
+from pnneuron.arrays import as_floats
+from pnneuron.errors import InputError, check_number
 
 SYNC_THRESHOLD = 0.975
 _SAMPLES_PER_CYCLE = 12
@@ -46,7 +47,9 @@ def kuramoto(spikes: Sequence[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
 
 def sync_time(time: ArrayLike, r: ArrayLike, threshold: float = SYNC_THRESHOLD) -> float | None:
     """Return the interpolated time at which `r`, from `kuramoto`, first reaches `threshold`; None if never."""
-    time, r = np.asarray(time, dtype=float), np.asarray(r, dtype=float)
+    time, r = as_floats("`time`", time, "ms"), as_floats("`r`", r, None)
+    if time.ndim != 1 or time.shape != r.shape:
+        raise InputError(f"`time` and `r` must be two lists of one length, not of shapes {time.shape} and {r.shape}")
     reached = np.flatnonzero(r >= check_number("threshold", threshold, above=0, at_most=1))
     if not len(reached):
         return None

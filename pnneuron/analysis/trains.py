@@ -1,10 +1,11 @@
 """Spike trains as users give them, and what one train says of its cell: whether it fires, and how fast."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.model import Result
 
@@ -22,19 +23,25 @@ def as_trains(source: Any) -> list[np.ndarray]:
     if isinstance(source, Result):
         return list(source.spikes)
     try:
-        one = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype != object
+        one = getattr(source, "ndim", 0) == 1 and source.dtype != object
         listed = [source] if one else list(source)
-        if all(np.ndim(item) == 0 for item in listed):
+        if all(not hasattr(item, "__len__") or getattr(item, "ndim", 1) == 0 for item in listed):
             listed = [listed]
-        trains = [np.asarray(x.rescale("ms") if hasattr(x, "rescale") else x, float) for x in listed]
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        raise InputError(f"give a Result, or each cell's spike times in ms, not a {type(source).__name__}") from None
+    except TypeError:
+        listed = None
+    if listed is None or isinstance(source, str | bytes | Mapping):
+        raise InputError(f"give a Result, or each cell's spike times in ms, not a {type(source).__name__}")
+    # Masked entries are how trains of unequal length come in one array.
+    trains = [as_floats("spike times", x.compressed() if _is_padded(x) else x, "ms") for x in listed]
     for cell, train in enumerate(trains):
         if train.ndim != 1 or not (np.isfinite(train).all() and (np.diff(train) > 0).all()):
             raise InputError(f"the spike times of cell {cell} must be one list of finite, increasing times")
     return trains
+
+
+def _is_padded(train: Any) -> bool:
+    """Tell whether a train is masked at its end alone. A mask within it would leave a gap that passes for a pause."""
+    return np.ma.isMaskedArray(train) and train.ndim == 1 and (np.diff(np.ma.getmaskarray(train) * 1) >= 0).all()
 
 
 def checked_window(window: Any, whole: Window | None = None) -> Window:
@@ -44,14 +51,18 @@ def checked_window(window: Any, whole: Window | None = None) -> Window:
         start, end = (None, None) if window is None else window
     except (TypeError, ValueError):
         raise InputError(f"`window` takes a start and an end in ms, such as (50, 100), not {window!r}") from None
-    start = first if start is None else check_number("the start of `window`", start)
-    end = last if end is None else check_number("the end of `window`", end)
+    start = first if start is None else _time("the start of `window`", start)
+    end = last if end is None else _time("the end of `window`", end)
     # The last sample of a trace falls a little short of its nominal end.
     slack = 0.01 * (end - start)
     if start >= end or start < first - slack or end > last + slack:
         span = f" within the data, which span {first:g} to {last:g} ms" if whole else ""
         raise InputError(f"`window` must run forwards{span}, not from {start:g} to {end:g} ms")
     return max(start, first), min(end, last)
+
+
+def _time(name: str, value: Any) -> float:
+    return check_number(name, as_floats(name, value, "ms").tolist())
 
 
 def warn_of_seconds(frequency: float) -> None:

@@ -2,13 +2,15 @@
 
 import warnings
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 from statsmodels.formula.api import ols
 
-from pnneuron.arrays import as_floats
+from pnneuron.arrays import ANY_UNIT, as_floats
 from pnneuron.errors import InputError, check_count
 
 _MAIN = "C(phase) + C(cell_type)"
@@ -18,6 +20,11 @@ _COMPARED = {
     "cell_type": ("C(phase)", _MAIN),
     "phase:cell_type": (_MAIN, "C(phase) * C(cell_type)"),
 }
+
+
+def _none_as_nan(values: Any) -> Any:
+    plain = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object)
+    return [np.nan if value is None else value for value in values] if plain else values
 
 
 def rank_anova(values: ArrayLike, phase: ArrayLike, cell_type: ArrayLike, bins: int = 5) -> pd.DataFrame:
@@ -37,8 +44,8 @@ def rank_anova(values: ArrayLike, phase: ArrayLike, cell_type: ArrayLike, bins: 
         squares. A term that the data cannot test has no ``f`` and no ``p``.
     """
     columns = {
-        "value": as_floats("`values`", values, None, masked_as_nan=True),
-        "phase": as_floats("`phase`", phase, None, masked_as_nan=True),
+        "value": as_floats("`values`", _none_as_nan(values), ANY_UNIT, masked_as_nan=True),
+        "phase": as_floats("`phase`", _none_as_nan(phase), None, masked_as_nan=True),
         "cell_type": np.array(np.ma.asarray(cell_type, object).tolist(), object),
     }
     if len({column.shape for column in columns.values()}) > 1 or columns["value"].ndim != 1:
