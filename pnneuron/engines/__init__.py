@@ -112,10 +112,10 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
                     results.append(module.integrate(run, shown))
                 warnings += raised
     for i, (run, result) in enumerate(zip(runs, results, strict=True)):
-        step = checks.step(run, result, _rerun)
+        step = checks.step(run, result, rerun)
         if doubted[i] and not step:
-            step = sites.check_sites(run, result, doubted[i], _rerun)
-        doubts = {"step": step, "threshold": checks.threshold(run, result, _rerun)}
+            step = sites.check_sites(run, result, doubted[i], rerun)
+        doubts = {"step": step, "threshold": checks.threshold(run, result, rerun)}
         warnings = said[i] + _said(doubts | {"conversion": validity.outside(run.network, run.watch)})
         results[i] = replace(result, warnings=tuple(warnings), final_state=result.final_state if wanted[i] else ())
     return results
@@ -125,7 +125,8 @@ def _said(messages: Mapping[str, str | None]) -> list[ModelWarning]:
     return [warn(kind, message) for kind, message in messages.items() if message]
 
 
-def _rerun(run: Run) -> Result:
+def rerun(run: Run) -> Result:
+    """Run for a check's sake: with no checks, warnings or progress."""
     with collected_warnings():
         result: Result = _module(run.solver).integrate(run, Progress("", 0))
     return result

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.engines import checks, validity
+from pnneuron.engines import checks, rerun, sites, validity
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
 from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell
 from pnneuron.engines.neuron.live.junctions import Transfers, connect
@@ -279,15 +279,19 @@ def _run_shared(live: LiveNetwork, run: Run, show: bool) -> Result:
         raise InputError("a network that is spread over ranks runs at a fixed step; give one, such as `dt=0.001`")
     with TURN, collected_warnings() as raised, Progress("simulating", run.network.duration, show=show) as progress:
         run.solver = adapting.fit_solver(run.network, run.solver)
+        doubted, wanted = sites.doubtful_probes(run) if whole else [], run.keep_state
+        run.keep_state = wanted or bool(doubted)
         crossings = bool(run.network.targets.sources)
         with configured(stepped(run), run.network.temperature, threads=True, crossings=crossings):
             result, end = run_live(live, run, progress.advance), h.t
         h.t = end
         doubts = {"units": checks.units(run.network), "threshold": checks.threshold(run, result)}
+        doubts["step"] = sites.check_sites(run, result, doubted, rerun) if doubted else None
         for kind, message in (doubts | {"conversion": validity.outside(run.network, run.watch)}).items():
             if message:
                 warn(kind, message)
-    return replace(result, warnings=tuple(warn(warning.kind, str(warning)) for warning in raised))
+    warnings = tuple(warn(warning.kind, str(warning)) for warning in raised)
+    return replace(result, warnings=warnings, final_state=result.final_state if wanted else ())
 
 
 def run_live(live: LiveNetwork, run: Run, progress: Callable[[float], None]) -> Result:
