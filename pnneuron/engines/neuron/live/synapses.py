@@ -44,7 +44,7 @@ class LiveSynapses(Sequence[Any]):
         self._weights = dict(zip(pooled, weights, strict=True))
         self._links = {i: self._weighted(self._h.NetCon(None, self._receptors[i]), i) for i in pooled}
         self._kept: list[Any] = []
-        self._shortest = math.inf
+        self._ranks, self._shortest = ranks, math.inf
         self._wire_sources(ranks)
         self._random = [i for i in pooled if contacts[i].poisson]
         self._drawn = 0.0
@@ -55,7 +55,8 @@ class LiveSynapses(Sequence[Any]):
         segment = self._segment(described.cell, described.site)
         return None if segment is None else point(described.kind, segment, described.parameters)
 
-    def _weighted(self, link: Any, contact: int, delay: float = 0.0) -> Any:
+    def _weighted(self, link: Any, contact: int, delay: float = 1e9) -> Any:
+        """Set a NetCon up. Without a source its delay does nothing, but a short one would hold threads back."""
         link.delay = delay
         for i, value in enumerate(self._weights[contact]):
             link.weight[i] = value
@@ -70,8 +71,8 @@ class LiveSynapses(Sequence[Any]):
         for (cell, half), contacts in reached.items():
             source = self._point(synapses.detector(self._network, cell, half))
             self._kept.append(source)
+            self._shortest = min(self._shortest, 2 * half)
             if ranks > 1:
-                self._shortest = min(self._shortest, 2 * half)
                 LiveSynapses._next_gid -= 1
                 if source is not None:
                     context.set_gid2node(self._next_gid, context.id())
@@ -84,10 +85,11 @@ class LiveSynapses(Sequence[Any]):
             context.set_maxstep(10)
 
     def _check_step(self) -> None:
-        if self._shortest < 4 * self._h.dt:
+        spread = self._ranks > 1 or self._h.ParallelContext().nthread() > 1 or on_coreneuron()
+        if spread and self._shortest < 4 * self._h.dt:
             raise InputError(
-                f"among ranks, a synapse from a cell needs a delay of four steps, not {self._shortest:g} ms at "
-                f"dt = {self._h.dt:g} ms; lengthen the delay, or run on one rank"
+                "on several threads or ranks, and on CoreNEURON, a synapse from a cell needs a delay of four steps, "
+                f"not {self._shortest:g} ms at dt = {self._h.dt:g} ms; lengthen the delay, or use one thread"
             )
 
     def _start(self) -> None:
