@@ -1,7 +1,6 @@
 """The two-way ANOVA on ranks of Lucas et al. (2019)."""
 
 import warnings
-
 from typing import Any
 
 import numpy as np

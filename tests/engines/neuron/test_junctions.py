@@ -171,7 +171,8 @@ pc = h.ParallelContext()
 pc.nthread(2 if sys.argv[1] == "threads" else 1)
 for _ in range(2):
     with pn.build(pn.load("network.json"), 16, parallel=True) as live:
-        result = live.run(dt=0.002, record=True, probes=[pn.Probe(1, "junction.i"), pn.Probe(1, "synapse.i")], keep_state=True)
+        probes = [pn.Probe(1, "junction.i"), pn.Probe(1, "synapse.i")]
+        result = live.run(dt=0.002, record=True, probes=probes, keep_state=True)
         held = sum(map(bool, live.sections))
 state = [cell[0].v[0] for cell in result.final_state]
 found = np.concatenate([*result.spikes, *result.traces, *result.signals, state])
