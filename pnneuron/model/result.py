@@ -17,6 +17,15 @@ from pnneuron.model.stimuli import Noise, after
 from pnneuron.model.synapses import Projection, arrivals, continued
 
 
+def is_random(network: Network) -> bool:
+    """Tell whether anything in a run is drawn from the network's seed."""
+    return (
+        any(isinstance(stimulus, Noise) for stimulus in network.stimuli)
+        or any(contact.poisson for contact in network.targets.synapses)
+        or any(mechanism.behaviour.draws for mechanism in mechanisms_in(network.distinct_cells[0]))
+    )
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The spikes and traces of one run.
@@ -85,10 +94,8 @@ class Result:
             raise InputError("this result holds no final state; pass keep_state=True to simulate")
         synapses = tuple(self._continued_synapses())
         stimuli = after(self.network.stimuli, self.duration)
-        noisy = any(isinstance(stimulus, Noise) for stimulus in stimuli)
-        noisy = noisy or any(m.behaviour.draws for m in mechanisms_in(self.network.distinct_cells[0]))
-        noisy = noisy or any(contact.poisson for contact in self.network.targets.synapses)
-        carried = {"synapses": synapses, "stimuli": stimuli, "elapsed": self.network.elapsed + self.duration * noisy}
+        elapsed = self.network.elapsed + (self.duration if is_random(self.network) else 0)
+        carried = {"synapses": synapses, "stimuli": stimuli, "elapsed": elapsed}
         return self.network.replace(**{"initial_state": self.final_state, **carried, **changes})
 
     def _continued_synapses(self) -> Iterator[Projection | Synapse]:

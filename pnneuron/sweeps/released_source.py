@@ -15,25 +15,34 @@ from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+from pnneuron.model import Network
+from pnneuron.model.result import is_random
 from pnneuron.sweeps.engine import is_default
 from pnneuron.sweeps.machine import is_users_file
 from pnneuron.sweeps.source import mod_files, nested_code, normalized, short_digest
 
 
-def released_digests(function: Callable[..., Any], values: Any = ()) -> dict[str, str]:
-    """Digest, by name, a function and what that release could read of all that it uses."""
-    reader = _Reader(function)
-    reader.note("its arguments", function)
-    reader.describe(values)
-    for name, fingerprint in mod_files(reader.strings, function):
-        reader.add(name, fingerprint)
-    return {name: short_digest(ascii(texts).encode()) for name, texts in sorted(reader.found.items())}
+def released_digests(function: Callable[..., Any], values: Any = ()) -> list[dict[str, str]]:
+    """Digest, by name, a function and what that release could read of all that it uses.
+
+    Its builders left a network's seed at 0. So there are two readings: with the seeds, and without idle ones.
+    """
+    readings = []
+    for unseeded in (False, True):
+        reader = _Reader(function, unseeded)
+        reader.note("its arguments", function)
+        reader.describe(values)
+        for name, fingerprint in mod_files(reader.strings, function):
+            reader.add(name, fingerprint)
+        readings.append({name: short_digest(ascii(texts).encode()) for name, texts in sorted(reader.found.items())})
+    return readings
 
 
 class _Reader:
     """Describes values as text that is the same in every process."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, unseeded: bool) -> None:
+        self._unseeded = unseeded
         self.found: dict[str, list[str]] = {}
         self._seen: dict[int, tuple[Any, str]] = {}
         inner = inspect.unwrap(function.func if isinstance(function, partial) else function)
@@ -85,6 +94,8 @@ class _Reader:
     def _instance(self, value: Any) -> str:
         kind, library = type(value), type(value).__module__.partition(".")[0]
         self.describe(kind)
+        if self._unseeded and isinstance(value, Network) and not is_random(value):
+            value = value.replace(seed=0)
         if dataclasses.is_dataclass(value):
             pairs = ((f.name, self._item(getattr(value, f.name)), f.default) for f in _fields(value))
             # Without the fields at their defaults, as in a model's identity.

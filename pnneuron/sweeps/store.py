@@ -98,9 +98,12 @@ def _code_digest(source: Mapping[str, str]) -> str:
 
 def _changed_source(old: Manifest, study: Study) -> list[str]:
     """Name the parts of a user's code that differ. A mod file that only one names is a value of an axis."""
-    new = study.released_source() if old.format_version == 1 else study.source
-    names = [x for x in {**new, **old.source} if not x.endswith(".mod") or (x in old.source and x in new)]
-    return [name for name in names if old.source.get(name) != new.get(name)]
+
+    def changed(new: Mapping[str, str]) -> list[str]:
+        names = [x for x in {**new, **old.source} if not x.endswith(".mod") or (x in old.source and x in new)]
+        return [name for name in names if old.source.get(name) != new.get(name)]
+
+    return min(map(changed, study.released_source() if old.format_version == 1 else [study.source]), key=len)
 
 
 def _write_manifest(folder: Path, manifest: Manifest) -> None:

@@ -144,7 +144,7 @@ class Study:
     identity, source
         From the settings, JSON data that describe the model; and digests of a user's code. A folder refuses others.
     released_source
-        Gives those digests as release 0.2.0 made them, for its folders.
+        Gives those digests in each way that release 0.2.0 may have made them, for its folders.
     outcomes
         The results that go into ``results.csv``; by default all.
     table
@@ -168,7 +168,7 @@ class Study:
     prepare: Callable[[Settings], object] | None = None
     identity: Callable[[Settings], Mapping[str, Any]] = lambda settings: {}
     source: Mapping[str, str] = field(default_factory=dict)
-    released_source: Callable[[], Mapping[str, str]] = dict
+    released_source: Callable[[], Sequence[Mapping[str, str]]] = lambda: [{}]
     outcomes: Mapping[str, Outcome] = field(default_factory=dict)
     table: Callable[[Results], pd.DataFrame] = lambda results: results.table
     title: str = ""

@@ -68,6 +68,7 @@ import pnneuron as pn
 
 CELL, WEIGHTS, SETTINGS = pn.ilies.PACEMAKER, np.arange(3), {"offset": 1}
 CONFIG = types.SimpleNamespace(scale=2)
+NETWORKS = pn.ilies_network(4, 2, 2, 1, seed=3), pn.lucas_network(0.15, 15, seed=2)
 
 
 @dataclasses.dataclass
@@ -80,7 +81,7 @@ def helper(g, shape=Shape(2.0)):
 
 
 def job(seed, g):
-    return {"y": helper(g) + np.random.default_rng(seed).normal()}
+    return {"y": helper(g) + len(NETWORKS[0]) + np.random.default_rng(seed).normal()}
 """
 
 
