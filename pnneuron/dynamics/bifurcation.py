@@ -18,7 +18,7 @@ from scipy import linalg, optimize
 
 from pnneuron.dynamics.compartments import Compartments, smooth
 from pnneuron.dynamics.settling import REST_MV, Stretch, until_settled
-from pnneuron.engines import Solver, checks
+from pnneuron.engines import Solver, checks, validity
 from pnneuron.errors import InputError, WorkError, check_count, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Network, Site, TableGate
 from pnneuron.model.cells import CellState
@@ -394,6 +394,8 @@ def bifurcation(
     slips = [checks.units(at(low + share * (high - low))) for share in (1 / 3, 2 / 3)]
     if slips[0] and slips[1]:
         warn("units", slips[1])
+    if beyond := validity.outside(at(low)) or validity.outside(at(high)):
+        warn("conversion", beyond)
     # A section keeps the node for its bias while that passes through zero.
     biased = {Site(section.name) for end in (low, high) for section in at(end).cells[0].sections if section.bias}
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from pnneuron.engines.run import NEURON_SEGMENT_UM, check_segments
 from pnneuron.model import Cell, Section, Site
-from pnneuron.model.cells import NF_PER_UM2, US_PER_UM2  # noqa: F401
 
 # The engine's own mesh keeps a compartment's axial resistance times its capacitance under this.
 _AXIAL_TIME_MS = 0.001
