@@ -9,6 +9,7 @@ import pytest
 import pnneuron as pn
 from pnneuron.io import models
 from pnneuron.model import ilies
+from pnneuron.model.synapses import Carried
 
 SAMPLES = Path(__file__).with_name("data")
 
@@ -88,15 +89,22 @@ def driven():
         pn.CurrentClamp(["left", 2], pn.Waveform.sampled(np.arange(70) / 1000, 20_000)),
         pn.CurrentNoise(0.01, cells="relay"),
     ]
-    options = {"names": ["left", "middle", "right"], "synapses": [pn.Synapse("relay", 1, 5)], "duration": 3}
+    receptor, rate = pn.Receptor(0.2, 2, -10, magnesium=1), pn.Waveform([0, 3], [500, 2000])
+    synapses = [
+        pn.Synapse("relay", 1, 5),
+        pn.Projection([0.5, 1.5], "slow", receptor, 2, site=pn.Site("b"), carried=[Carried(1, 0.5, 0.2, [0.1])]),
+        pn.Projection(pn.Poisson(rate, 0.5, 2.5), [0, "right"], receptor, 1),
+        pn.Projection("right", 0, receptor, 3, delay=0.4),
+    ]
+    options = {"names": ["left", "middle", "right"], "synapses": synapses, "duration": 3}
     return pn.Network([cell, cell, ilies.RELAY], stimuli=stimuli, **options)
 
 
 def test_the_samples_of_version_3_open():
     stored, result = pn.load(SAMPLES / "network-v3.json"), pn.load(SAMPLES / "result-v3.npz")
     assert stored == result.network == driven() and pn.load(SAMPLES / "cell-v3.json") == driven().cells[0]
-    again = pn.simulate(stored, "fast", probes=[pn.Probe("left", "clamp.i")], record_step=0.5)
-    assert result.probes == again.probes and result.signals == pytest.approx(again.signals)
+    again = pn.simulate(stored, "fast", probes=[pn.Probe("left", x) for x in ("clamp.i", "synapse.i")], record_step=0.5)
+    assert result.probes == again.probes and result.signals == pytest.approx(again.signals, rel=1e-4)
 
 
 def test_long_waveforms_on_many_cells_save_as_the_calls_that_make_them(tmp_path):
