@@ -11,17 +11,25 @@ from scipy.ndimage import median_filter
 from scipy.special import stdtrit
 
 from pnneuron.analysis import interval_spectrum as spectra
+from pnneuron.analysis.modulations import (
+    LONGEST_BRIDGE,
+    MIN_CYCLES,
+    OFF_SHARE,
+    Excursion,
+    excursions,
+    has_excursion,
+    least_shift,
+)
+from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MIN_CYCLES = 20
-# An interval is no single cycle if it is off by this share of the period, and by this many SDs of the others.
-_OFF_SHARE, _OFF_SDS = 0.25, 6.0
+# An interval is no single cycle if it is off by `OFF_SHARE` of the period, and by this many SDs of the others.
+_OFF_SDS = 6.0
 _RARE_SHARE, _RARE_SDS = 0.01, 10.0
 _NEIGHBOURS = 101
-_LONGEST_BRIDGE = 12
 _WARN_SHARE = 0.05
 _BATCHES = 20
 
@@ -35,7 +43,7 @@ class Precision:
     Attributes
     ----------
     period : float
-        The mean interval, in the unit of the times.
+        The mean interval, in the unit of the times; in ms if they carry a unit.
     cv : float
         The SD of the intervals, about their `drift`.
     jitter : float
@@ -45,14 +53,19 @@ class Precision:
     cv_interval, jitter_interval, accumulating_cv_interval : (float, float)
         95% confidence intervals.
     resolved : bool
-        Whether the accumulating part stands out from jitter and drift. If not, quote the top of its interval.
+        Whether the accumulating part stands out from jitter and drift, and no `excursion` remains. If not, quote the
+        top of its interval.
     drift : float
         The SD of the slow changes of the period; 0 if none shows.
     cycles, missed, extra, breaks : int
-        The intervals used; the cycles without a time; the times without a cycle; and the pauses, chirps or jumps of
-        phase across which nothing was compared.
+        The intervals used; the cycles without a time; the times without a cycle; and the pauses, modulations or jumps
+        of phase across which nothing was compared.
     allan : DataFrame
         The overlapping Allan ``deviation`` of the frequency, averaged over 1, 2, 4, ... ``cycles``, drift included.
+    modulations, falls : int
+        The chirps and rises, as `modulations` lists them, and the like falls of frequency. All are left out.
+    excursion : bool
+        Whether the frequency has a step or a slow excursion that could not be left out. The measures are then bounds.
     """
 
     MEASURES = tuple(f"{name}{end}" for name in ("cv", "jitter", "accumulating_cv") for end in ("", "_interval"))
@@ -71,6 +84,9 @@ class Precision:
     extra: int
     breaks: int
     allan: "pd.DataFrame"
+    modulations: int = 0
+    falls: int = 0
+    excursion: bool = False
 
     def summary(self, prefix: str = "") -> dict[str, Any]:
         """Return the three measures and their intervals by name."""
@@ -79,7 +95,8 @@ class Precision:
     def __repr__(self) -> str:
         accumulating = f"{self.accumulating_cv:.3g}" if self.resolved else f"< {self.accumulating_cv_interval[1]:.3g}"
         measures = f"cv {self.cv:.3g}, jitter {self.jitter:.3g}, accumulating_cv {accumulating}"
-        return f"<Precision of {self.cycles:,} cycles: {measures}>"
+        left_out = f"; modulations left out: {self.modulations:,}" if self.modulations else ""
+        return f"<Precision of {self.cycles:,} cycles: {measures}{left_out}>"
 
 
 class Cycles(NamedTuple):
@@ -97,7 +114,7 @@ def precision(times: ArrayLike) -> Precision:
 
     A time is taken to be the clock's own plus a jitter that does not add up. With the period T, the variance of
     ``(t[k + 2n] - 2 t[k + n] + t[k]) / T`` then tends to ``2 n accumulating_cv² + 6 jitter²``. Missed and extra
-    cycles, pauses, chirps and slow drift are found, counted and kept out of the three measures.
+    cycles, pauses, chirps, rises, falls and slow drift are found, counted and kept out of the three measures.
 
     Parameters
     ----------
@@ -115,13 +132,18 @@ def precision(times: ArrayLike) -> Precision:
 
 def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:
     """Measure one clock from several trains, such as sweeps or copies of a cell, each at its own frequency."""
-    found = [cycles_of(checked_times(train)) for train in trains]
+    checked = [checked_times(train) for train in trains]
+    events, steps = zip(*map(excursions, checked), strict=True)
+    masks = [_within(times, each) for times, each in zip(checked, events, strict=True)]
+    found = [cycles_of(times, mask) for times, mask in zip(checked, masks, strict=True)]
+    signs = np.sign([each.size for train in events for each in train])
     intervals = [run for each in found for run in each.runs]
     measured = [mask for each in found for mask in each.measured]
     missed, extra, breaks = (sum(getattr(each, name) for each in found) for name in ("missed", "extra", "breaks"))
     if not intervals:
-        raise InputError(f"these times hold no {MIN_CYCLES} regular cycles in a row, so they are not those of a clock")
-    used, given = sum(int(mask.sum()) for mask in measured), sum(np.size(train) - 1 for train in trains)
+        why = " between their chirps, rises and falls" if len(signs) else ", so they are not those of a clock"
+        raise InputError(f"these times hold no {MIN_CYCLES} regular cycles in a row{why}")
+    used, given = sum(int(mask.sum()) for mask in measured), sum(int((~mask).sum()) for mask in masks)
     if used < (1 - _WARN_SHARE) * given:
         counts = f"{missed:,} missed, {extra:,} extra, {breaks:,} breaks"
         warn("cycles", f"only {used:,} of {given:,} intervals are regular cycles ({counts}); check their detection")
@@ -132,29 +154,52 @@ def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:
     squares = np.concatenate([run[mask] for run, mask in zip(steady, measured, strict=True)]) ** 2
     cv, cv_interval = _root_mean(squares * used / (used - len(runs)), skewed=True)
     jitter, jitter_interval = _jitter(steady, measured, fit.band)
-    accumulating, (low, high) = float(np.sqrt(fit.weights[0])), spectra.accumulating_interval(fit)
-    # Somewhere it must be half of the power, and nearly all if drift closes in too: any valley is level at its foot.
-    lowest = float(fit.parts(fit.spectrum.frequency)[0].min())
-    resolved = low > accumulating / 2 and accumulating**2 >= (0.85 if fit.drifts else 0.5) * lowest
-    if not resolved:
-        low, high = 0.0, max(high, lowest**0.5)
+    shift = max(least_shift(np.diff(times)) for times in checked)
+    excursion = any(steps) or has_excursion(np.concatenate(steady), shift)
+    if excursion:
+        warn(
+            "excursion",
+            "the frequency has a step or a slow excursion that could not be left out, so the measures are upper "
+            "bounds; measure a steady stretch",
+        )
+    accumulating, accumulating_interval, resolved = _accumulating(fit, excursion)
     return Precision(
         float(np.concatenate(intervals).mean()),
         *(cv, jitter, accumulating),
-        *(cv_interval, jitter_interval, (low, high)),
-        bool(resolved),
+        *(cv_interval, jitter_interval, accumulating_interval),
+        resolved,
         float(np.concatenate(slow).std()) if any(map(np.ptp, slow)) else 0.0,
         *(used, missed, extra, breaks),
         allan_deviation(runs),
+        *(int((signs > 0).sum()), int((signs < 0).sum()), excursion),
     )
+
+
+def _accumulating(fit: spectra.Fit, excursion: bool) -> tuple[float, Interval, bool]:
+    """Return the accumulating CV, its interval, and whether it is resolved."""
+    value, (low, high) = float(np.sqrt(fit.weights[0])), spectra.accumulating_interval(fit)
+    # Somewhere it must be half of the power, and nearly all if drift closes in too: any valley is level at its foot.
+    lowest = float(fit.parts(fit.spectrum.frequency)[0].min())
+    if not excursion and low > value / 2 and value**2 >= (0.85 if fit.drifts else 0.5) * lowest:
+        return value, (low, high), True
+    return value, (0.0, max(high, lowest**0.5)), False
+
+
+def _within(times: np.ndarray, events: list[Excursion]) -> np.ndarray:
+    """Mark the intervals within chirps, rises and falls."""
+    mask = np.zeros(len(times) - 1, bool)
+    for each in events:
+        start, end = np.searchsorted(times, [each.start, each.end])
+        mask[max(start - 1, 0) : end + 1] = True
+    return mask
 
 
 def checked_times(times: ArrayLike) -> np.ndarray:
     """Return the times of enough cycles as an array."""
     try:
-        values = np.asarray(times, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("precision takes one list of times, such as result.spikes[0]") from None
+        values = as_floats("the times", times, "ms")
+    except InputError as error:
+        raise InputError(f"precision takes one list of times, such as result.spikes[0]: {error}") from None
     if values.ndim != 1:
         raise InputError(f"precision takes one list of times, such as result.spikes[0], not the shape {values.shape}")
     if len(values) <= MIN_CYCLES:
@@ -167,14 +212,15 @@ def checked_times(times: ArrayLike) -> np.ndarray:
     return values
 
 
-def cycles_of(times: np.ndarray) -> Cycles:
+def cycles_of(times: np.ndarray, left_out: np.ndarray) -> Cycles:
     """Drop the times at both ends of each irregular interval. Bridge the gap if the clock kept its phase across it."""
     intervals = np.diff(times)
     period = median_filter(intervals, min(_NEIGHBOURS, len(intervals)), mode="reflect")
     off = np.abs(intervals / period - 1)
-    odd = _irregular(off)
-    if odd.mean() > 0.5:
+    if left_out.all() or (irregular := _irregular(off[~left_out])).mean() > 0.5:
         return Cycles([], [], 0, 0, 0)
+    odd = left_out.copy()
+    odd[~left_out] = irregular
     kept = np.flatnonzero(~(np.append(odd, False) | np.append(False, odd)))
     spans, given = np.diff(times[kept]), np.diff(kept)
     single = given == 1
@@ -183,7 +229,8 @@ def cycles_of(times: np.ndarray) -> Cycles:
     period, scatter = period[kept[:-1]], float(np.sqrt(np.mean(off[kept[:-1][single]] ** 2)))
     counts = np.where(single, 1, np.maximum(np.rint(spans / period), 1)).astype(int)
     in_phase = np.abs(spans / period - counts) <= 4 * scatter * np.sqrt(counts) + 1e-9
-    broken = ~single & ~(in_phase & (counts <= _LONGEST_BRIDGE))
+    modulation = np.diff(np.append(0, np.cumsum(left_out))[kept]) > 0
+    broken = modulation | (~single & ~(in_phase & (counts <= LONGEST_BRIDGE)))
     surplus = (given - counts)[~broken]
     counts[broken] = 1
     filled, measured = np.repeat(spans / counts, counts), np.repeat(single, counts)
@@ -194,9 +241,9 @@ def cycles_of(times: np.ndarray) -> Cycles:
 
 
 def _irregular(off: np.ndarray) -> np.ndarray:
-    """Mark the intervals that are no single cycle, and rare ones far beyond the rest, as in a chirp."""
+    """Mark the intervals that are no single cycle, and rare ones far beyond the rest, as at a jump of phase."""
     half, most = np.quantile(off, [0.5, 0.9])
-    odd = off > max(_OFF_SHARE, _OFF_SDS * half / 0.674)
+    odd = off > max(OFF_SHARE, _OFF_SDS * half / 0.674)
     rare = off > max(_RARE_SHARE, _RARE_SDS * most / 1.645)
     # Times on a coarse grid also give a few intervals unlike the rest, which are then all equal.
     return odd | rare if most > 1e-9 and (rare & ~odd).mean() < _WARN_SHARE else odd

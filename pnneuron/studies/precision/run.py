@@ -64,8 +64,9 @@ def run_precision(
     -------
     StudyResult
         Its summary has ``locked``, the medians ``isolated_pacemaker_cv``, ``pacemaker_cv`` and ``relay_cv``,
-        ``output_cv``, ``output_accumulating_cv``, and ``floor_cv``: the output's CV without noise. What does not
-        apply is None. Its tables are ``cells``, ``spikes``, ``output`` and ``allan``.
+        ``output_cv``, ``output_accumulating_cv``, and ``floor_cv``: the output's CV without noise. ``modulations``
+        counts the chirps and rises that the output's measures leave out. What does not apply is None.
+        Its tables are ``cells``, ``spikes``, ``output`` and ``allan``.
     """
     if not isinstance(network, Network):
         raise InputError(

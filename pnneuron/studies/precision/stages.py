@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pnneuron.analysis.modulations import excursions
 from pnneuron.analysis.precision import Precision, precision
 from pnneuron.engines import Solver
 from pnneuron.errors import InputError, check_number, warn
@@ -71,6 +72,7 @@ def measured(
     if noisy.output is not None:
         clocks["output"] = precision(noisy.output)
         output = clocks["output"].summary("output_")
+    _warn_of_modulations(noisy, clocks.get("output"))
     if any(isinstance(each, Noise) for each in network.stimuli):
         clock.warn_of_floor(cvs, floors, solver, quiet)
     alone = clocks.get("isolated pacemaker")
@@ -85,6 +87,7 @@ def measured(
         "relay_cv": cvs["relay"],
         **output,
         "output_cells": len(noisy.output_cells),
+        "modulations": clocks["output"].modulations if "output" in clocks else None,
         "floor_cv": floors["output"] or quiet.median_cv(list(range(len(network)))),
         **{f"{name}_floor_cv": floors[name] for name in ("isolated_pacemaker", "pacemaker", "relay")},
         "cycles": int(np.median([len(train) - 1 for train in noisy.trains if len(train)] or 0)),
@@ -93,6 +96,22 @@ def measured(
         "noise_seed": network.seed,
     }
     return Measured(summary, noisy, quiet, clocks)
+
+
+def _warn_of_modulations(noisy: clock.Clock, output: Precision | None) -> None:
+    """Warn if the cells' plain CVs include chirps, rises or falls."""
+    network = noisy.result.network
+    if output and (output.modulations or output.falls):
+        where = "the output, whose measures leave them out"
+    elif network.synapses and any(excursions(train)[0] for train in noisy.trains):
+        where = "some cells"
+    else:
+        return
+    warn(
+        "modulations",
+        f"there are chirps, rises or falls in {where}. The CVs of cells and the floors include them; run the "
+        "model without its inputs, or let `settle` cover them",
+    )
 
 
 def _isolated(
