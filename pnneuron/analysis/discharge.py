@@ -18,6 +18,8 @@ _HUM_HZ = 310.0
 _FILTER_CYCLES, _HARMONICS = 16, 8
 _BLOCK = 2**19
 _DROPOUT = 0.1
+# A large chirp doubles the frequency, for less than this many cycles.
+_CHIRP_TOP, _CHIRP_CYCLES = 2.4, 300
 
 
 class Rhythms(NamedTuple):
@@ -137,20 +139,42 @@ def time_cycles(v: np.ndarray, rate: float, frequency: float) -> Timing:
     """Time each cycle of the rhythm near `frequency`, leaving out stretches where it fades."""
     taps, samples, amplitudes = _narrow(rate, frequency), [np.empty(0)], [np.empty(0)]
     for start, stop in _blocks(len(v), len(taps) // 2):
-        wave = _filtered(v, taps, start, stop + 1)
-        rising = np.flatnonzero((wave.imag[:-1] < 0) & (wave.imag[1:] >= 0))
-        before, after = np.angle(wave[rising]), np.angle(wave[rising + 1])
-        forward = after - before < np.pi
-        # The phase is a straight line between two samples, which the wave is not.
-        samples.append((start + rising - before / (after - before))[forward])
-        amplitudes.append(np.abs(wave[rising])[forward])
+        at, amplitude = _turns(v, taps, start, stop)
+        samples.append(at)
+        amplitudes.append(amplitude)
     at, amplitude = np.concatenate(samples), np.concatenate(amplitudes)
     if len(at) < _FILTER_CYCLES:
         return Timing(*np.empty((2, 0)))
-    strong = ndimage.minimum_filter1d(amplitude, _FILTER_CYCLES + 1) > _DROPOUT * np.quantile(amplitude, 0.9)
+    faded = _DROPOUT * float(np.quantile(amplitude, 0.9))
+    strong = ndimage.minimum_filter1d(amplitude, _FILTER_CYCLES + 1) > faded
     at, amplitude = at[strong], amplitude[strong]
-    edges = _edges(v, rate, frequency, at, amplitude) if len(at) else at
-    return Timing(at * 1000 / rate, edges * 1000 / rate)
+    if not len(at):
+        return Timing(at, at)
+    edges = _edges(v, rate, frequency, at, amplitude)
+    chirps = _large_chirps(v, rate, frequency, at, faded)
+    phase, edge = np.sort(np.append(at, chirps)), np.unique(np.append(edges, chirps + np.median(edges - at)))
+    return Timing(phase * 1000 / rate, edge * 1000 / rate)
+
+
+def _turns(v: np.ndarray, taps: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples at which the phase of a filtered part of `v` passes 0, and its amplitude there."""
+    wave = _filtered(v, taps, start, stop + 1)
+    rising = np.flatnonzero((wave.imag[:-1] < 0) & (wave.imag[1:] >= 0))
+    before, after = np.angle(wave[rising]), np.angle(wave[rising + 1])
+    forward = after - before < np.pi
+    # The phase is a straight line between two samples, which the wave is not.
+    return (start + rising - before / (after - before))[forward], np.abs(wave[rising])[forward]
+
+
+def _large_chirps(v: np.ndarray, rate: float, frequency: float, at: np.ndarray, faded: float) -> np.ndarray:
+    """Time the cycles in those gaps of `at` where the rhythm has not faded, but risen out of the narrow filter."""
+    period, found = rate / frequency, [np.empty(0)]
+    taps, gaps = _band(rate, frequency, 0.55, min(_CHIRP_TOP, period / 2)), np.diff(at) / period
+    for i in np.flatnonzero((gaps > 2) & (gaps < _CHIRP_CYCLES)):
+        turns, amplitude = _turns(v, taps, int(at[i] + period / 4), int(at[i + 1] - period / 4))
+        if len(turns) > gaps[i] and amplitude.min() > faded:
+            found.append(turns)
+    return np.concatenate(found)
 
 
 def _edges(v: np.ndarray, rate: float, frequency: float, at: np.ndarray, amplitude: np.ndarray) -> np.ndarray:

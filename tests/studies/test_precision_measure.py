@@ -1,5 +1,7 @@
 """``precision measure``, on discharges whose noise is planted and on real ones."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,12 +92,41 @@ def test_the_command_takes_the_loudest_channel_and_reads_back_its_own_cycles(cli
     found = cli("precision measure fish.wav --out a")
     assert found["accumulating_cv"] == pytest.approx(C, rel=0.15) and "channel 1" in found["assumed"][-1]
     assert {path.name for path in (tmp_path / "a").iterdir()} == {
-        *("summary.json", "cycles.csv", "allan.csv", "precision.png")
+        *("summary.json", "cycles.csv", "allan.csv", "modulations.csv", "precision.png")
     }
+    assert (tmp_path / "a" / "modulations.csv").read_text().split() == [
+        "sweep,kind,time_ms,size_hz,duration_ms,complete"
+    ]
     assert cli("precision measure a/cycles.csv --events --out b")["cv"] == pytest.approx(found["cv"], rel=1e-3)
     assert "leave out --events" in cli("precision measure fish.wav --events --out c", fails=2)
     assert "no steady rhythm" in cli("precision measure fish.wav --channel 0 --out c", fails=2)
     assert not (tmp_path / "c").exists()
+
+
+def test_chirps_and_a_rise_in_a_sound_file_are_listed_drawn_and_left_out(cli, tmp_path):
+    soundfile = pytest.importorskip("soundfile")
+    planted = np.array([(1000, 40, 15), (2000, 180, 15), (3000, 650, 25), (4500, 10, 200)])
+    ms, rng = np.arange(6 * RATE) * 1000 / RATE, np.random.default_rng(0)
+    added = sum(size * 0.5 ** (4 * ((ms - at) / width) ** 2) for at, size, width in planted)
+    cycles = np.cumsum(800 + added) / RATE
+    phase = 2 * np.pi * (cycles + np.interp(cycles, np.arange(5000), np.cumsum(rng.normal(0, C, 5000))))
+    wave = (1 - added / 1000) * sum(0.5**k * np.sin(k * phase + k) for k in (1, 2, 3))
+    soundfile.write("fish.wav", wave + rng.normal(0, 0.005, len(ms)), RATE)
+    found = cli("precision measure fish.wav --out a")
+    assert [found[name] for name in ("modulations", "chirps", "rises", "falls")] == [4, 3, 1, 0]
+    assert found["accumulating_cv"] == pytest.approx(C, rel=0.15) and not found["warnings"]
+    table = pd.read_csv(tmp_path / "a" / "modulations.csv")
+    np.testing.assert_allclose(table["time_ms"], planted[:, 0], atol=15)
+    np.testing.assert_allclose(table[["size_hz", "duration_ms"]], planted[:, 1:], rtol=0.1)
+    course = pn.measure_precision("fish.wav").figures["precision"]().axes[0]
+    marks = np.concatenate([line.get_xydata() for line in course.lines[1:]])
+    np.testing.assert_allclose(marks, np.column_stack([planted[:, 0] / 1000, 800 + planted[:, 1]]), rtol=0.03)
+
+
+def test_one_small_chirp_on_a_sampling_grid_leaves_the_clock_its_precision():
+    found = pn.measure_precision(Path(__file__).parents[1] / "data" / "small_chirp.txt", events=True).summary
+    assert found["accumulating_cv"] == pytest.approx(2e-4, rel=0.15) and not found["upper_bound"]
+    assert (found["modulations"], found["chirps"]) == (1, 1)
 
 
 def test_sweeps_are_pooled(tmp_path):

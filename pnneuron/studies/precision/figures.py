@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from pnneuron.analysis.precision import Precision
-from pnneuron.reports.style import BLUE, GREY, colors, literal, panels, styled
+from pnneuron.reports.style import BLUE, GREEN, GREY, VERMILION, colors, literal, panels, styled
 
 # The lowest period CV measured in the fish: Moortgat et al. (1998), as cited by Lucas et al. (2019).
 FISH_CV = 2e-4
@@ -45,16 +45,33 @@ def _allan(ax: Axes, clocks: Mapping[str, Precision]) -> None:
     ax.legend(fontsize=8)
 
 
+def _mark_modulations(ax: Axes, modulations: pd.DataFrame, times: np.ndarray) -> None:
+    """Draw a stem up to each peak, which the averaged frequency does not reach."""
+    for kind, rows in modulations.groupby("kind"):
+        color, marker = (VERMILION, "v") if kind == "chirp" else (GREEN, "o")
+        feet = []
+        for time, duration in zip(rows["time_ms"], rows["duration_ms"], strict=True):
+            end = max(int(np.searchsorted(times, time - 1.25 * duration)), 8)
+            before = np.diff(times[max(end - 24, 0) : end + 1])
+            feet.append(1000 / before[before < 1.25 * np.median(before)].mean())
+        peaks = feet + rows["size_hz"]
+        ax.vlines(rows["time_ms"] / 1000, feet, peaks, color=color, linewidth=0.5, zorder=1)
+        ax.plot(rows["time_ms"] / 1000, peaks, marker, color=color, label=f"{kind}s: {len(rows):,}")
+    ax.legend(fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+
+
 @styled
-def clock_figure(times: np.ndarray, found: Precision) -> Figure:
-    """Draw a recorded clock's frequency over time, and its Allan deviation."""
+def clock_figure(times: np.ndarray, found: Precision, modulations: pd.DataFrame | None = None) -> Figure:
+    """Draw a recorded clock's frequency over time with its chirps and rises, and its Allan deviation."""
     figure, ((course, allan),) = panels(1, 2, (4.2, 3))
     intervals, size = np.diff(times), max(len(times) // _POINTS, 1)
     intervals[np.abs(intervals / np.median(intervals) - 1) > 0.5] = np.nan
     starts = np.arange(0, len(intervals) - size + 1, size)
     means = intervals[: len(starts) * size].reshape(-1, size).mean(axis=1)
     course.plot(times[starts] / 1000, 1000 / means, color=BLUE, linewidth=0.8)
-    course.set(xlabel="time (s)", ylabel="frequency (Hz)" + f", over {size} cycles" * (size > 1))
+    course.set(xlabel="time (s)", ylabel=f"frequency (Hz), over {size} cycles" if size > 1 else "frequency (Hz)")
+    if modulations is not None and len(modulations):
+        _mark_modulations(course, modulations, times)
     _allan(allan, {"accumulating CV": found})
     return figure
 
@@ -64,7 +81,7 @@ def run_figure(cells: pd.DataFrame, clocks: Mapping[str, Precision], floor: floa
     """Draw the CV of each cell, of the output and of the solver, and the Allan deviations."""
     figure, ((stages, allan),) = panels(1, 2, (4.4, 3.2))
     groups = {name: [found.cv] for name, found in clocks.items() if name != "output"}
-    groups |= {str(name): own.dropna().tolist() for name, own in cells.groupby("population", sort=False)["cv"]}
+    groups |= {str(name): cvs.dropna().tolist() for name, cvs in cells.groupby("population", sort=False)["cv"]}
     groups |= {"output": [clocks["output"].cv]} if "output" in clocks else {}
     for x, values in enumerate(groups.values()):
         stages.plot(x + np.linspace(-0.25, 0.25, len(values) + 2)[1:-1], values, "o", color=BLUE, alpha=0.7)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pnneuron.analysis.discharge import LOWEST_HZ, Rhythms, Timing, find_rhythms, time_cycles
+from pnneuron.analysis.modulations import excursions, modulation_table
 from pnneuron.analysis.precision import MIN_CYCLES, Precision, checked_times, pooled_precision
 from pnneuron.analysis.pulses import Pulses, find_pulses
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
@@ -58,7 +59,8 @@ def measure_precision(
     StudyResult
         Its summary has ``frequency_hz``, ``cv``, ``jitter`` and ``accumulating_cv``. With ``upper_bound``, noise hides
         the clock and ``accumulating_cv`` is only a bound; with ``cv_upper_bound``, so are ``cv`` and ``jitter``.
-        ``several_fish`` flags other rhythms. Its tables are ``cycles`` and ``allan``.
+        ``several_fish`` flags other rhythms. ``chirps`` and ``rises`` add up to ``modulations``, which the measures
+        leave out, as they do ``falls``. Its tables are ``cycles``, ``allan`` and ``modulations``.
     """
     if events:
         if (frequency, sweep, rate, scale) != (None,) * 4 or isinstance(source, Recording):
@@ -66,7 +68,9 @@ def measure_precision(
                 "`events=True` takes a list of times, which has no `frequency`, `sweep`, `rate` or `scale`"
             )
         trains, unit, assumed = read_events(source, channel, time_unit, checked_times)
-        return _result(pooled_precision(trains), trains, [], {"unit": unit, "assumed": assumed})
+        return _result(
+            pooled_precision(trains), [Timing(each, each) for each in trains], [], {"unit": unit, "assumed": assumed}
+        )
     if frequency is not None:
         check_number("`frequency`", frequency, above=0)
     sweeps = _read(source, channel, sweep, rate, time_unit, scale)
@@ -132,7 +136,7 @@ def _from_traces(sweeps: list[Recording], near: float | None, taken: Summary, pr
     if irregular and not line:
         line = 1000 / float(np.concatenate([np.diff(each.edge) for each in timed]).mean())
     try:
-        return _result(_of_timings(timed), [each.edge for each in timed], rhythms.others, taken, line)
+        return _result(_of_timings(timed), timed, rhythms.others, taken, line)
     except InputError:
         if not line:
             raise
@@ -173,7 +177,8 @@ def _of_several_pulse_fish(rhythms: Rhythms, taken: Summary) -> StudyResult:
 def _unmeasured(frequency: float | None, several: bool, others: list[float], taken: Summary) -> StudyResult:
     measures = {"frequency_hz": frequency, **dict.fromkeys(Precision.MEASURES), "upper_bound": True}
     company = {"cv_upper_bound": True, "several_fish": several, "other_frequencies_hz": others}
-    return StudyResult(measures | company | taken)
+    counts = dict.fromkeys(("modulations", "chirps", "rises", "falls"))
+    return StudyResult(measures | company | counts | taken, {"modulations": modulation_table({}, "sweep")})
 
 
 def _timed(sweep: Recording, frequency: float) -> Timing:
@@ -188,8 +193,10 @@ def _timed(sweep: Recording, frequency: float) -> Timing:
 
 def _of_timings(timed: list[Timing]) -> Precision:
     """Take what holds from cycle to cycle from the edges, and what holds over many cycles from the phase."""
-    quick = pooled_precision([each.edge for each in timed])
-    with collected_warnings():
+    # Edges are timed for the usual period, so what is left of a chirp in them says nothing of the clock.
+    with collected_warnings("all", ignore=["excursion"]):
+        quick = pooled_precision([each.edge for each in timed])
+    with collected_warnings("all", ignore=["cycles"]):
         slow = pooled_precision([each.phase for each in timed])
     slow = replace(slow, resolved=slow.resolved and quick.cv < _SLIPPING_CV)
     return replace(slow, **{name: getattr(quick, name) for name in (*Precision.MEASURES[:4], "allan")})
@@ -213,7 +220,7 @@ def _warn_of_company(rhythms: Rhythms) -> None:
 
 
 def _result(
-    found: Precision, trains: list[np.ndarray], others: list[float], taken: Summary, line: float | None = None
+    found: Precision, timed: list[Timing], others: list[float], taken: Summary, line: float | None = None
 ) -> StudyResult:
     frequency = 1000 / found.period
     if line and abs(frequency / line - 1) > 0.02:
@@ -222,7 +229,7 @@ def _result(
     if hidden:
         top = found.accumulating_cv_interval[1]
         found = replace(found, accumulating_cv=top, accumulating_cv_interval=(0.0, top), resolved=False)
-    if hidden and not others:
+    if hidden and not others and not found.excursion:
         warn(
             "upper_bound",
             f"noise and drift hide the clock, so the accumulating CV of {found.accumulating_cv:.2g} is an upper bound; "
@@ -232,6 +239,14 @@ def _result(
     summary = {"frequency_hz": frequency, **found.summary(), "upper_bound": hidden, "cv_upper_bound": hidden or jittery}
     summary |= {"note": note if jittery else None, "several_fish": bool(others), "other_frequencies_hz": others}
     summary |= {name: getattr(found, name) for name in ("drift", "cycles", "missed", "extra", "breaks")}
+    events = modulation_table({sweep: excursions(each.phase)[0] for sweep, each in enumerate(timed)}, "sweep")
+    chirps = int((events["kind"] == "chirp").sum())
+    summary |= {"modulations": len(events), "chirps": chirps, "rises": len(events) - chirps}
+    summary |= {"falls": found.falls, "excursion": found.excursion}
+    trains = [each.edge for each in timed]
     sweeps = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     tables = {"cycles": pd.DataFrame({"sweep": sweeps, "time_ms": np.concatenate(trains)}), "allan": found.allan}
-    return StudyResult(summary | taken, tables, {"precision": partial(clock_figure, max(trains, key=len), found)})
+    tables["modulations"] = events.sort_values("sweep", kind="stable", ignore_index=True)
+    shown = int(np.argmax([len(train) for train in trains]))
+    figure = partial(clock_figure, trains[shown], found, events[events["sweep"] == shown])
+    return StudyResult(summary | taken, tables, {"precision": figure})
