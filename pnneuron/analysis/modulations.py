@@ -33,7 +33,7 @@ _SAMPLE = 0.06
 _MOST_WANDER = 0.03
 _CHIRP_CYCLES = 48
 _IRREGULAR_CV = 0.15
-_MAD = 0.6745
+_MAD, _ROUNDING = 0.6745, 1e-9
 
 
 class Excursion(NamedTuple):
@@ -317,7 +317,7 @@ class _Search:
         rate = rate - np.median(flanks[0])
         size = float(rate[top])
         left, right = (_half_width(side, noise) for side in (rate[top::-1], rate[top:]))
-        if size <= 0 or left >= top:
+        if size < _ROUNDING or left >= top:
             return None
         # A run's start-up overshoots without having rested at the level that it ends on.
         if flanks[0] is after and np.median(np.abs(rate[: top - int(left)])) > 0.3 * size:

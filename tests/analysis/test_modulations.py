@@ -1,5 +1,7 @@
 """Chirps and rises, planted in clocks, evoked in a model, and recorded."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -8,6 +10,7 @@ import pnneuron as pn
 from pnneuron.analysis import modulations as module
 from pnneuron.analysis.modulations import modulations
 from pnneuron.analysis.precision import precision
+from pnneuron.errors import collected_warnings
 
 C = 2e-4
 COLUMNS = ["kind", "time_ms", "size_hz", "duration_ms", "complete"]
@@ -185,3 +188,18 @@ def test_real_fish(recordings):
     assert sum(many["size_hz"] > 25) == 56 and set(many["kind"]) == {"chirp"}
     (rise,) = modulations(times("2018-01-12-af")).itertuples()
     assert (rise.kind, rise.time_ms, rise.size_hz) == ("rise", pytest.approx(23900, abs=50), pytest.approx(8, abs=1.5))
+
+
+def test_any_increasing_times_give_a_table_or_a_refusal():
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        count = int(rng.choice([21, 23, 30, 60, 300]))
+        intervals = 1.25 * np.exp(rng.normal(0, rng.choice([0, 1e-3, 0.03, 0.1]), count))
+        for start in rng.integers(0, count, rng.integers(0, 5)):
+            intervals[start : start + rng.integers(1, 15)] *= rng.choice([0.1, 0.5, 0.9, 1.1, 2, 1000])
+        times = np.cumsum(intervals)
+        times = np.unique(np.round(times * 20) / 20) if rng.random() < 0.5 else times
+        with collected_warnings(), suppress(pn.InputError):
+            found = modulations(times)
+            assert found["time_ms"].between(times[0], times[-1]).all()
+            assert (found[["size_hz", "duration_ms"]] > 0).all(axis=None)
