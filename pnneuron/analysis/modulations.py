@@ -31,7 +31,8 @@ _OVER_NOISE, _OVER_WALK = 6.0, 16.0
 _SAMPLE = 0.06
 # No clock wanders by this share of its frequency and back, though a dense train of chirps looks as if it did.
 _MOST_WANDER = 0.03
-_CHIRP_CYCLES = 48
+# The longest chirp, and the least gap between two: about 60 and 10 ms. No fish chirps again so soon.
+_CHIRP_CYCLES, _GAP_CYCLES = 48, 8
 _IRREGULAR_CV = 0.15
 _MAD, _ROUNDING = 0.6745, 1e-9
 
@@ -42,6 +43,7 @@ class Excursion(NamedTuple):
     peak: float
     size: float  # negative for a fall
     duration: float
+    onset: float  # where `duration` begins
     complete: bool
     start: float
     end: float
@@ -246,6 +248,7 @@ class _Search:
         self.average()
         for width, sign in itertools.product(self.averages, (1, -1)):
             self.scan(width, sign)
+        self.found = _joined(self.found, self.period)
 
     def average(self) -> None:
         """Average what is left, and estimate the noise of each average."""
@@ -344,7 +347,9 @@ class _Search:
         self.periods[start : end + 1] = np.linspace(levels[0], levels[1], end + 1 - start)
         at, left, right = ndimage.map_coordinates(self.bounds, np.add([[peak.at, peak.left, peak.right]], 0.5), order=1)
         size, part = sign * peak.size / self.period, slice(start, end + 1)
-        self.note(Excursion(at, size, right - left, peak.right < last, self.bounds[start], self.bounds[end + 1]), part)
+        self.note(
+            Excursion(at, size, right - left, left, peak.right < last, self.bounds[start], self.bounds[end + 1]), part
+        )
         return part
 
     def note(self, new: Excursion, part: slice) -> None:
@@ -382,6 +387,25 @@ class _Search:
             if not seam.all():
                 return float(self.bounds[at[~seam][np.argmax(bends[far][~seam])]])
         return None
+
+
+def _joined(found: list[Excursion], period: float) -> list[Excursion]:
+    """Join the peaks and troughs of each ragged chirp into one, which spans those of half its size or more."""
+    joined = [each for each in found if each.duration > _CHIRP_CYCLES * period]
+    groups: list[list[Excursion]] = []
+    reach = -np.inf
+    for each in sorted(set(found) - set(joined), key=lambda each: each.onset):
+        if each.onset > reach:
+            groups.append([])
+        groups[-1].append(each)
+        reach = max(reach, each.onset + each.duration + _GAP_CYCLES * period)
+    for group in groups:
+        top = max(group, key=lambda each: (each.size > 0, abs(each.size)))
+        high = [each for each in group if each.size / top.size >= 0.5]
+        duration = max(each.onset + each.duration for each in high) - high[0].onset
+        start, end = min(each.start for each in group), max(each.end for each in group)
+        joined.append(Excursion(top.peak, top.size, duration, high[0].onset, high[-1].complete, start, end))
+    return joined
 
 
 def _half_width(side: np.ndarray, noise: float) -> float:

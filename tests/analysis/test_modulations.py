@@ -128,6 +128,13 @@ def test_a_brief_chirp_without_noise_is_found_at_any_size():
         assert found["size_hz"].tolist() == pytest.approx([0.9 * size], rel=0.12)
 
 
+def test_the_peaks_of_a_ragged_chirp_are_one():
+    ragged = [bell(100, 150, 3), bell(108, 200, 3), bell(116, 160, 3), bell(124, 40, 3)]
+    found = modulations(clock(300, *ragged, bell(200, 100, 3), bell(220, 100, 3), c=0))
+    assert found["time_ms"].tolist() == pytest.approx([108, 200, 220], abs=1)
+    assert found.loc[0, ["size_hz", "duration_ms"]].tolist() == pytest.approx([200, 19], rel=0.12)
+
+
 def test_a_smaller_size_can_be_asked_for():
     times = clock(1000, bell(400, 0.5, 100), c=0)
     assert modulations(times).empty
