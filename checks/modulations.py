@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import pnneuron as pn
-from pnneuron.analysis.modulations import modulations
 
 RNG = np.random.default_rng(0)
 TRIALS = 10
@@ -40,7 +39,7 @@ def trial(timing, shape, width, size):
     """Return the relative errors of size and duration, or NaN unless just the one event is found."""
     ms = max(1000, 7 * width)
     peak = ms * RNG.uniform(0.3, 0.5)
-    found = modulations(timing(clock(ms, lambda t: size * SHAPES[shape]((t - peak) / width))))
+    found = pn.modulations(timing(clock(ms, lambda t: size * SHAPES[shape]((t - peak) / width))))
     if len(found) != 1 or abs(found["time_ms"][0] - peak) > width / 2:
         return np.nan, np.nan
     return found["size_hz"][0] / size - 1, found["duration_ms"][0] / width - 1
@@ -92,7 +91,7 @@ def false_events(count=20_000, trials=4):
     rows, minutes = {}, 0.0
     for case, make in cases.items():
         trains = {name: [make(timing) for _ in range(trials)] for name, timing in TIMINGS.items()}
-        rows[case] = {name: sum(len(modulations(train)) for train in each) for name, each in trains.items()}
+        rows[case] = {name: sum(len(pn.modulations(train)) for train in each) for name, each in trains.items()}
         minutes += sum(np.ptp(train) for each in trains.values() for train in each) / 60_000
     print(f"\nFalse events, in {minutes:.0f} minutes altogether\n{pd.DataFrame(rows).T}")
 

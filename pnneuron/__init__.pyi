@@ -6,6 +6,7 @@ from .analysis.cycles import period_cv as period_cv
 from .analysis.firing import firing_summary as firing_summary
 from .analysis.firing import network_summary as network_summary
 from .analysis.locking import phase_locking as phase_locking
+from .analysis.modulations import modulations as modulations
 from .analysis.phase import kuramoto as kuramoto
 from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision

@@ -169,7 +169,7 @@ def test_the_cost_is_linear(monkeypatch):
 
 def test_a_model_chirps_only_with_its_synapse_and_run_precision_says_so():
     network = pn.ilies_network(16, 5, 7, 3, duration=110, calibration_engine="fast")
-    assert modulations(pn.simulate(network, "fast")).empty
+    assert pn.modulations(pn.simulate(network, "fast")).empty
     network = network.replace(synapses=[pn.Synapse("relay", 80, 90, 1.83)])
     result = pn.simulate(network, "fast")
     found = modulations(result).set_index("cell").loc[network.members("relay")]
