@@ -146,7 +146,7 @@ def _measured(source: Source, trains: _Trains, reading: str, seed: int) -> Firin
 def _warn_of_stopped(trains: _Trains, cells: Firing) -> None:
     """Warn if a cell's median frequency is that of spikes that have ended."""
     spikes, end = trains.spikes, trains.duration
-    quiet = [i for i in np.flatnonzero(cells.frequency) if (end - spikes[i][-1]) * cells.frequency[i] > 1500]
+    quiet = [i for i in np.flatnonzero(cells.frequency).tolist() if (end - spikes[i][-1]) * cells.frequency[i] > 1500]
     if stopped := [i for i in quiet if rate_of(spikes[i], end).stopped]:
         cell = stopped[0]
         warn(

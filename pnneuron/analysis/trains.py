@@ -41,7 +41,9 @@ def as_trains(source: Any) -> list[np.ndarray]:
 
 def _is_padded(train: Any) -> bool:
     """Tell whether a train is masked at its end alone. A mask within it would leave a gap that passes for a pause."""
-    return np.ma.isMaskedArray(train) and train.ndim == 1 and (np.diff(np.ma.getmaskarray(train) * 1) >= 0).all()
+    if not (np.ma.isMaskedArray(train) and train.ndim == 1):
+        return False
+    return not np.ma.getmaskarray(train)[: train.count()].any()
 
 
 def checked_window(window: Any, whole: Window | None = None) -> Window:

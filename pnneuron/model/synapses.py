@@ -189,7 +189,7 @@ def _source(given: Any) -> Poisson | int | str | tuple[str, ...] | tuple[float, 
         raise InputError(
             f"a source is a list of times such as [20.0], a Poisson, or a cell by its number or name; not {given!r}"
         )
-    listed = given if hasattr(given, "shape") else list(given)
+    listed: Any = given if hasattr(given, "shape") else list(given)
     if len(listed) and all(isinstance(word, str) for word in listed):
         return tuple(map(str, listed))
     times = as_floats("a source's times", listed, "ms")

@@ -191,7 +191,7 @@ def restricted(network: Any, stimulus: T, numbers: Mapping[int, int], edges: Con
     if isinstance(stimulus, Projection):
         carried = [replace(each, cell=numbers[each.cell]) for each in stimulus.carried if each.cell in numbers]
         source = _kept_source(network, stimulus, numbers)
-        return replace(stimulus, source=source, targets=sorted(numbers[i] for i in kept), carried=carried)
+        return replace(stimulus, source=source, targets=sorted(numbers[i] for i in kept), carried=tuple(carried))
     if isinstance(stimulus, Clamp | Synapse):
         return replace(stimulus, cell=sorted(numbers[i] for i in kept))
     return stimulus if stimulus.cells is None else replace(stimulus, cells=sorted(numbers[i] for i in kept))

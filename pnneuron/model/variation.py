@@ -64,7 +64,7 @@ def _one_target_each(network: Network, reached: dict[str, list[Claim]]) -> tuple
     for i, synapse in enumerate(network.synapses if varied else ()):
         field = "targets" if isinstance(synapse, Projection) else "cell"
         cells = network.select(getattr(synapse, field)) if i in varied else [getattr(synapse, field)]
-        parts = [replace(synapse, **{field: cell}) for cell in cells]
+        parts = [replace(synapse, **{field: cell}) for cell in cells]  # type: ignore[arg-type]
         groups[i] = [Group("synapses", [len(synapses) + j], part) for j, part in enumerate(parts)]
         synapses += parts
 

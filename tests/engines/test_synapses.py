@@ -175,6 +175,16 @@ def test_poisson_events_are_poisson_and_differ_between_cells_inputs_and_seeds():
         assert len(other) > 3000 and not np.intersect1d(times, other).size
 
 
+@pytest.mark.parametrize(("rate", "duration"), [(15, 320), (20_000, 5)])
+def test_cvode_misses_no_poisson_event_be_they_rare_or_dense(rate, duration):
+    receptor, delays = pn.Receptor(0.11, 0.6, 0, 0.1), (0, 0.3)
+    inputs = [pn.Projection(pn.Poisson(rate), 0, receptor, 2, delay) for delay in delays]
+    network = pn.Network([PASSIVE], synapses=inputs, duration=duration, threshold=10)
+    truth = pn.simulate(network, "fast", dt=0.002, record=True, record_step=0.1).traces
+    assert len(events(network)) > 5 and np.ptp(truth) > 1
+    assert pn.simulate(network, atol=1e-5, record=True, record_step=0.1).traces == pytest.approx(truth, abs=0.005)
+
+
 def test_the_engines_get_the_same_events():
     truth, fast = (
         pn.simulate(circuit(), x, record=[1, 2]) for x in (Solver("neuron", 8, atol=1e-5), Solver("fast", 8))

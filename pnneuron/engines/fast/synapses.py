@@ -49,7 +49,7 @@ def synapses(layout: Layout) -> Synapses:
     return Synapses(
         node=numbers(node),
         values=rows(values),
-        blocked=values[:, arrays.MAGNESIUM].any(axis=1),
+        blocked=np.asarray(values[:, arrays.MAGNESIUM].any(axis=1)),
         step=np.zeros(len(node)),
         until=until,
         active=active,

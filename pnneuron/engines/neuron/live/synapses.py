@@ -13,10 +13,13 @@ from pnneuron.engines.neuron.live.session import Handler, on_coreneuron, weakly
 from pnneuron.engines.neuron.stimuli import Point
 from pnneuron.errors import InputError
 from pnneuron.model import Network, Site
-from pnneuron.model.synapses import arrivals, opened
+from pnneuron.model.synapses import Contact, Events, arrivals, opened
 
 # Poisson events are queued this many ms at a time, so that memory does not grow with the run.
 _WINDOW_MS = 100.0
+# Under CVode they are announced in batches of at most this many ms, and of this share of the quickest decay.
+_BATCH_MS, _BATCH_SHARE = 0.5, 0.25
+_NO_EVENTS = Events(np.empty(0), np.empty(0, np.intp))
 
 
 class LiveSynapses(Sequence[Any]):
@@ -46,8 +49,9 @@ class LiveSynapses(Sequence[Any]):
         self._kept: list[Any] = []
         self._ranks, self._shortest = ranks, math.inf
         self._wire_sources(ranks)
-        self._random = [i for i in pooled if contacts[i].poisson]
-        self._drawn = 0.0
+        random = [i for i in pooled if contacts[i].poisson]
+        links = [self._links[i] for i in random]
+        self._random = _RandomEvents(network, [contacts[i] for i in random], links) if random else None
         self._handlers = [Handler(Handler.FIRST, self._check_step), Handler(Handler.AFTER_INITIAL, self._start)]
 
     def _point(self, described: Point) -> Any:
@@ -93,27 +97,11 @@ class LiveSynapses(Sequence[Any]):
             )
 
     def _start(self) -> None:
-        self._queue([i for i in self._links if not self._contacts[i].poisson], -np.inf, np.inf)
-        self._drawn = 0.0
+        timed = [i for i in self._links if not self._contacts[i].poisson]
+        events = arrivals([self._contacts[i] for i in timed], 0, 0.0, -np.inf, np.inf)
+        _queue(events, [self._links[i] for i in timed])
         if self._random:
-            # CoreNEURON calls no Python during a run.
-            self._draw(-np.inf, self._network.duration if on_coreneuron() else _WINDOW_MS)
-
-    def _draw(self, start: float, stop: float) -> None:
-        self._queue(self._random, start, stop)
-        self._drawn = stop
-        if not on_coreneuron():
-            self._h.CVode().event(stop - _WINDOW_MS / 2, weakly(self._draw_next))
-
-    def _draw_next(self) -> None:
-        self._draw(self._drawn, self._drawn + _WINDOW_MS)
-
-    def _queue(self, chosen: list[int], start: float, stop: float) -> None:
-        network, links = self._network, [self._links[i] for i in chosen]
-        events = arrivals([self._contacts[i] for i in chosen], network.seed, network.elapsed, start, stop)
-        for time, i in zip(events.time.tolist(), events.contact.tolist(), strict=True):
-            if time >= 0:
-                links[i].event(time)
+            self._random.start()
 
     def _detach(self, i: int) -> None:
         """Give a `Synapse` its own point, and take it out of the shared one, with what it has opened there so far."""
@@ -142,6 +130,54 @@ class LiveSynapses(Sequence[Any]):
 
     def clear(self) -> None:
         """Remove everything from NEURON."""
-        self._contacts = ()
-        for made in (self._handlers, self._kept, self._links, self._random, self._receptors, self._alphas):
+        self._contacts, self._random = (), None
+        for made in (self._handlers, self._kept, self._links, self._receptors, self._alphas):
             made.clear()
+
+
+def _queue(events: Events, links: list[Any]) -> None:
+    for time, i in zip(events.time.tolist(), events.contact.tolist(), strict=True):
+        if time >= 0:
+            links[i].event(time)
+
+
+class _RandomEvents:
+    """The events of the contacts with a Poisson source, drawn as the run goes on."""
+
+    def __init__(self, network: Network, contacts: list[Contact], links: list[Any]) -> None:
+        self._h, self._network, self._contacts, self._links = load_mechanisms(), network, contacts, links
+        self._batch = min(_BATCH_MS, _BATCH_SHARE * min(contact.receptor.decay for contact in contacts))
+        self._drawn, self._waiting = -np.inf, _NO_EVENTS
+
+    def start(self) -> None:
+        self._drawn, self._waiting = -np.inf, _NO_EVENTS
+        if on_coreneuron():
+            # It calls no Python during a run.
+            _queue(self._draw(self._network.duration), self._links)
+        elif self._h.CVode().active():
+            self._announce()
+        else:
+            self._queue_window()
+
+    def _draw(self, stop: float) -> Events:
+        start, self._drawn = self._drawn, stop
+        return arrivals(self._contacts, self._network.seed, self._network.elapsed, start, stop)
+
+    def _queue_window(self) -> None:
+        _queue(self._draw(max(self._drawn, 0) + _WINDOW_MS), self._links)
+        self._h.CVode().event(self._drawn - _WINDOW_MS / 2, weakly(self._queue_window))
+
+    def _announce(self) -> None:
+        """Tell the synapses of a batch of events, so that CVode starts afresh once for all of them."""
+        now = self._h.t
+        if self._drawn < now + self._batch:
+            times, contacts = map(np.concatenate, zip(self._waiting, self._draw(now + _WINDOW_MS), strict=True))
+            order = np.argsort(times, kind="stable")
+            self._waiting = Events(times[order], contacts[order])
+        times, contacts = self._waiting
+        count = np.searchsorted(times, now + self._batch)
+        for time, i in zip(times[:count].tolist(), contacts[:count].tolist(), strict=True):
+            if not self._links[i].syn().expect(time, self._contacts[i].weight):
+                self._links[i].event(time)
+        self._waiting = Events(times[count:], contacts[count:])
+        self._h.CVode().event(min([self._drawn, *times[count : count + 1]]), weakly(self._announce))
