@@ -74,7 +74,8 @@ def synchronization():
 
 
 def precision():
-    summary = pn.run_precision(locked_network(), current_noise=0.01, cycles=300).summary
+    # In 0.2.0 a builder left the seed of the noise at 0.
+    summary = pn.run_precision(locked_network().replace(seed=0), current_noise=0.01, cycles=300).summary
     names = ("locked", "frequency_hz", "isolated_pacemaker_cv", "pacemaker_cv", "relay_cv", "output_cv")
     return {name: float(summary[name]) for name in names}
 
