@@ -154,10 +154,10 @@ def _scatter(intervals: np.ndarray) -> float:
 
 def least_shift(intervals: np.ndarray) -> float:
     """Return the least shift of phase, in cycles, that the sampling of the times cannot explain."""
-    return max(1.5 * _grid(intervals / np.median(intervals)), min(_SAMPLE, 12 * _scatter(intervals)))
+    return max(1.5 * sampling_grid(intervals / np.median(intervals)), min(_SAMPLE, 12 * _scatter(intervals)))
 
 
-def _grid(periods: np.ndarray) -> float:
+def sampling_grid(periods: np.ndarray) -> float:
     """Return the spacing of the grid that the periods lie on, or 0. Nearly all of them may be equal."""
     steps = np.abs(np.diff(periods))
     steps = steps[(steps > 1e-3) & (steps < OFF_SHARE)]

@@ -19,6 +19,7 @@ from pnneuron.analysis.modulations import (
     excursions,
     has_excursion,
     least_shift,
+    sampling_grid,
 )
 from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, warn
@@ -53,8 +54,8 @@ class Precision:
     cv_interval, jitter_interval, accumulating_cv_interval : (float, float)
         95% confidence intervals.
     resolved : bool
-        Whether the accumulating part stands out from jitter and drift, and no `excursion` remains. If not, quote the
-        top of its interval.
+        Whether the accumulating part stands out from jitter, drift and sampling, and no `excursion` remains. If not,
+        quote the top of its interval.
     drift : float
         The SD of the slow changes of the period; 0 if none shows.
     cycles, missed, extra, breaks : int
@@ -162,7 +163,7 @@ def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:
             "the frequency has a step or a slow excursion that could not be left out, so the measures are upper "
             "bounds; measure a steady stretch",
         )
-    accumulating, accumulating_interval, resolved = _accumulating(fit, excursion)
+    accumulating, accumulating_interval, resolved = _accumulating(fit, excursion or _may_be_rounding(fit, runs))
     return Precision(
         float(np.concatenate(intervals).mean()),
         *(cv, jitter, accumulating),
@@ -175,12 +176,25 @@ def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:
     )
 
 
-def _accumulating(fit: spectra.Fit, excursion: bool) -> tuple[float, Interval, bool]:
+def _may_be_rounding(fit: spectra.Fit, runs: list[np.ndarray]) -> bool:
+    """Tell whether a perfect clock, rounded to the same samples, would show half of the accumulating CV.
+
+    Where the period nearly fits the samples, the times slip by one now and then, which looks like a random walk.
+    """
+    grids = [sampling_grid(run) for run in runs]
+    if not all(grids):
+        return False
+    periods = [np.rint(run / grid).mean() for run, grid in zip(runs, grids, strict=True)]
+    perfect = [np.diff(np.rint(np.arange(len(run) + 1) * x)) / x for run, x in zip(runs, periods, strict=True)]
+    return bool(spectra.fit_spectrum(spectra.spectrum_of(perfect)).weights[0] > fit.weights[0] / 4)
+
+
+def _accumulating(fit: spectra.Fit, doubtful: bool) -> tuple[float, Interval, bool]:
     """Return the accumulating CV, its interval, and whether it is resolved."""
     value, (low, high) = float(np.sqrt(fit.weights[0])), spectra.accumulating_interval(fit)
     # Somewhere it must be half of the power, and nearly all if drift closes in too: any valley is level at its foot.
     lowest = float(fit.parts(fit.spectrum.frequency)[0].min())
-    if not excursion and low > value / 2 and value**2 >= (0.85 if fit.drifts else 0.5) * lowest:
+    if not doubtful and low > value / 2 and value**2 >= (0.85 if fit.drifts else 0.5) * lowest:
         return value, (low, high), True
     return value, (0.0, max(high, lowest**0.5)), False
 

@@ -177,3 +177,11 @@ def test_free_cells_of_one_frequency_are_not_locked_though_none_slips():
 def test_a_network_that_stops_or_never_fires_is_not_locked():
     assert phase_locking(network(100)) and not phase_locking(network(100), end=150)
     assert "no cell fires" in phase_locking([[], [1.0]]).reason
+
+
+@pytest.mark.parametrize(("frequency", "cycles"), [(800.3, 800), (801, 200), (816, 200), (800.03, 5000)])
+def test_a_period_that_nearly_fits_the_samples_gives_a_bound(frequency, cycles):
+    times = np.cumsum(1000 / frequency * (1 + 2e-4 * np.random.default_rng(0).normal(size=cycles)))
+    found = precision(np.round(times * 20) / 20)
+    low, high = found.accumulating_cv_interval
+    assert not found.resolved and low <= 2e-4 <= high
