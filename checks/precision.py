@@ -92,7 +92,11 @@ def discharges():
 def recordings():
     folder, rows = Path(os.environ.get("PNNEURON_SHARED", ROOT.parent / "shared")) / "recordings", {}
     for path in sorted((folder / "eod").iterdir()):
-        rows[path.name] = pn.measure_precision(path, events=path.suffix == ".npy").summary
+        measured = pn.measure_precision(path, events=path.suffix == ".npy")
+        rows[path.name] = measured.summary
+        for kind, found in measured.tables["modulations"].groupby("kind"):
+            size, duration = found[["size_hz", "duration_ms"]].median()
+            print(f"{path.name}: {len(found)} of the kind {kind}, typically {size:.0f} Hz for {duration:.0f} ms")
     for path in sorted((folder / "shifman2020" / "washout").iterdir())[:25]:
         rows[path.name] = pn.measure_precision(path, rate=1e5).summary
     shown = ["frequency_hz", "cv", "jitter", "accumulating_cv", "upper_bound", "several_fish"]

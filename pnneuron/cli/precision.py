@@ -31,7 +31,7 @@ def add_commands(commands: Commands) -> None:
 
 def _add_run(parser: ArgumentParser) -> None:
     noise = add_noise(parser, "noise")
-    noise.add_argument("--noise-seed", type=int, metavar="S", help="default: the model's own, or 0")
+    noise.add_argument("--noise-seed", type=int, metavar="S", help="default: --seed, or a saved network's own")
     noise.add_argument("--cycles", type=int, metavar="N", help="to measure; default: 4000, unless --duration is given")
     about = "left out at the start; default: the model's own duration, kept between 50 and 400"
     noise.add_argument("--settle", type=float, metavar="MS", help=about)
