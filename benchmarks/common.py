@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,3 +37,14 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
         result = work()
         times.append(time.process_time() - start)
     return float(np.median(times)), result
+
+
+def fast(networks: Any) -> None:
+    """Run on the fast engine."""
+    pn.simulate(networks, "fast")
+
+
+def ratio(label: str, changed: object, plain: object, turns: int = 15, run: Callable[[Any], None] = fast) -> None:
+    """Print the median ratio of two runs' times, which are taken in turn after one round that is not counted."""
+    times = np.array([[timed(partial(run, each))[0] for each in (changed, plain)] for _ in range(turns + 1)])[1:]
+    print(f"{label:76} {np.median(times[:, 0] / times[:, 1]):5.2f} ×  ({np.median(times[:, 0]) * 1000:.0f} ms)")

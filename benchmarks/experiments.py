@@ -4,18 +4,11 @@ python benchmarks/experiments.py
 """
 
 import tracemalloc
-from functools import partial
 
 import numpy as np
-from common import reference, timed
+from common import ratio, reference
 
 import pnneuron as pn
-
-
-def ratio(label: str, changed: object, plain: object, turns: int = 15) -> None:
-    runs = [partial(pn.simulate, networks, "fast") for networks in (changed, plain)]
-    times = np.array([[timed(run)[0] for run in runs] for _ in range(turns + 1)])[1:]
-    print(f"{label:58} {np.median(times[:, 0] / times[:, 1]):5.2f} ×  ({np.median(times[:, 0]) * 1000:.0f} ms)")
 
 
 def peak_bytes(network: pn.Network) -> tuple[int, int]:
