@@ -29,12 +29,16 @@ _LEAST_SIZE = 1 / 300
 _OVER_NOISE, _OVER_WALK = 6.0, 16.0
 # In cycles: a recorder's sample, by which times can jump even when they were interpolated.
 _SAMPLE = 0.06
-# No clock wanders by this share of its frequency and back, though a dense train of chirps looks as if it did.
+# A dense train of chirps looks like a frequency that wanders by more than this share, but it rests between them.
 _MOST_WANDER = 0.03
 # The longest chirp, and the least gap between two: about 60 and 10 ms. No fish chirps again so soon.
 _CHIRP_CYCLES, _GAP_CYCLES = 48, 8
 _IRREGULAR_CV = 0.15
 _MAD, _ROUNDING = 0.6745, 1e-9
+# The span of the middle third of a Gaussian, in SDs.
+_THIRD = 0.86
+# In a peak's own spans: how far to each side noise with a memory may have peaks like it.
+_AROUND = 60
 
 
 class Excursion(NamedTuple):
@@ -265,6 +269,13 @@ class _Search:
         widest = max(min(4 * span, len(self.periods) / 24), 1)
         return float(min(noise * np.sqrt(span / width) for width, noise in self.noise.items() if width <= widest))
 
+    def spread(self, peak: _Peak, width: int) -> float:
+        """Return the SD of the frequency far around a peak, from the third of it that is closest together."""
+        average, reach = self.averages[width], round(_AROUND * peak.span)
+        means = np.sort(average.means[max(peak.at - reach, 0) // average.stride : (peak.at + reach) // average.stride])
+        third = len(means) // 3
+        return float((means[third:] - means[: len(means) - third]).min() / _THIRD)
+
     def scan(self, width: int, sign: int) -> None:
         """Cut out the peaks, or with a `sign` of -1 the troughs, that show in the average over `width` cycles."""
         average, stale = self.averages[width], np.zeros(len(self.periods), bool)
@@ -297,7 +308,8 @@ class _Search:
             at, lead, span, width = peak.at, peak.at - peak.left, peak.span, best
         else:
             return None
-        least = max(self.least_size, min(_OVER_WALK * self.wander(peak.span), _MOST_WANDER))
+        walk = min(_OVER_WALK * self.wander(peak.span), _MOST_WANDER)
+        least = max(self.least_size, walk, _OVER_NOISE * self.spread(peak, width))
         views = {seen: self.view(at, lead, span, seen, sign), width: peak}
         clear = any(each and each.size > _OVER_NOISE * max(self.noise[w], each.unrest) for w, each in views.items())
         return peak if clear and peak.size > least and peak.returns else None

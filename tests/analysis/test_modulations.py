@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.signal import lfilter
 
 import pnneuron as pn
@@ -210,3 +211,11 @@ def test_any_increasing_times_give_a_table_or_a_refusal():
             found = modulations(times)
             assert found["time_ms"].between(times[0], times[-1]).all()
             assert (found[["size_hz", "duration_ms"]] > 0).all(axis=None)
+
+
+@pytest.mark.parametrize(("memory", "sd"), [(3, 0.03), (20, 0.01), (20, 0.03)])
+def test_a_model_with_strong_coloured_noise_has_no_modulations_and_keeps_its_cv(memory, sd):
+    kept = np.exp(-1 / memory)
+    noise = signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], np.random.default_rng(1).normal(size=5000))[1000:]
+    found = precision(np.cumsum(1.25 * (1 + sd * noise)))
+    assert (found.modulations, found.falls) == (0, 0) and found.cv == pytest.approx(sd, rel=0.15)
