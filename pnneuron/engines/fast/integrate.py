@@ -41,12 +41,12 @@ def integrate_all(runs: Sequence[Run], progress: Progress) -> list[Result]:
     for i, run in enumerate(runs):
         mechanisms.refuse(run.network.distinct_cells[0], "the fast engine")
         fine = drives.fine_stretches(run.network, *run.steps())
-        own = groups.setdefault((run.steps(), run.watch.peaks, fine, run.until and i), [[]])
-        if own[-1] and sum(len(runs[j].network) for j in own[-1]) + len(run.network) > _SHARED_CELLS:
-            own.append([])
-        own[-1].append(i)
+        batches = groups.setdefault((run.steps(), run.watch.peaks, fine, run.until and i), [[]])
+        if batches[-1] and sum(len(runs[j].network) for j in batches[-1]) + len(run.network) > _SHARED_CELLS:
+            batches.append([])
+        batches[-1].append(i)
     results: dict[int, Result] = {}
-    for group in (group for own in groups.values() for group in own):
+    for group in (group for batches in groups.values() for group in batches):
         results.update(zip(group, _together([runs[i] for i in group], progress), strict=True))
     return [results[i] for i in range(len(runs))]
 
