@@ -35,6 +35,8 @@ _GENERIC = ("g_max", "reversal")
 _OF_NETWORKS = ("temperature", "v_init", "threshold", "junction", "synapse", "clamp", "noise", "schedule")
 # A random graph may happen to have no junctions, so any network takes these.
 OF_JUNCTIONS = ("junction.g_max", "junction.g_min", "junction.slope", "g_min", "slope")
+# A Synapse's word and a Projection's for one thing. Either covers both.
+_PEAKS = {"g_max", "weight"}
 _MAX_HINTS = 20_000
 
 
@@ -258,8 +260,9 @@ def _claims(group: Group, names: Collection[str] | None = None, lasts: Collectio
     """Return what each of `names`, which end in `lasts`, covers in a group; by default every possible name."""
     found: list[dict[str, list[Address]]] = [defaultdict(list), defaultdict(list)]
     for address in addresses(group.part):
-        if names is None or address.field.rpartition(".")[2] in lasts:
-            for spelling in address.spellings():
+        peak = group.holder == "synapses" and address.field in _PEAKS
+        if names is None or peak or address.field.rpartition(".")[2] in lasts:
+            for spelling in _PEAKS if peak else address.spellings():
                 for covered, prefixes in zip(found, (group.narrow, group.broad), strict=True):
                     for name in (prefix + spelling for prefix in prefixes):
                         if names is None or name in names:
