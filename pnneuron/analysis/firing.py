@@ -14,7 +14,7 @@ from pnneuron.analysis.locking import is_driven, phase_locking, separate_parts
 from pnneuron.analysis.trains import as_trains, checked_window, padded, rate_of, warn_of_seconds
 from pnneuron.errors import InputError, check_count, check_number, unknown, warn
 from pnneuron.model import Result
-from pnneuron.model.stimuli import Noise
+from pnneuron.model.network import is_noisy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -216,8 +216,7 @@ def network_summary(
     cells, labels = _measured(result, trains, reading, seed), np.array(trains.populations)
     groups = {name: np.flatnonzero(labels == name) for name in dict.fromkeys(trains.populations)}
     summary: dict[str, float | bool] = {"synchronized": cells.synchronized}
-    stimuli = result.network.stimuli if isinstance(result, Result) else ()
-    if reading == "resolved" and any(isinstance(stimulus, Noise) for stimulus in stimuli):
+    if reading == "resolved" and isinstance(result, Result) and is_noisy(result.network):
         # Noise scatters the cells' median frequencies by more than 1 Hz, and fails the test of trend by chance.
         summary["synchronized"] = phase_locking(trains.spikes, trains.duration / 3, trains.duration).locked
     if summary["synchronized"] and isinstance(result, Result) and not is_driven(result.network):

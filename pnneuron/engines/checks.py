@@ -13,6 +13,7 @@ from pnneuron.engines.sites import largest_conductances
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Network, Result, VoltageClamp, Waveform
 from pnneuron.model.channels import slowest
+from pnneuron.model.network import is_noisy
 from pnneuron.model.plausibility import slips
 from pnneuron.model.stimuli import Noise
 
@@ -46,7 +47,7 @@ def duration(network: Network) -> str | None:
 def _false_peaks(result: Result) -> str | None:
     """Look for peaks of the noise that count as spikes."""
     network = result.network
-    if network.spike_time != "peak" or not any(isinstance(stimulus, Noise) for stimulus in network.stimuli):
+    if network.spike_time != "peak" or not is_noisy(network):
         return None
     trains = (np.diff(train) for train in result.spikes if len(train) > 2)
     if not any(intervals.min() < np.quantile(intervals, 0.9) * 0.6 for intervals in trains):
@@ -69,10 +70,10 @@ def threshold(run: Run, result: Result, rerun: Rerun | None = None) -> str | Non
     if missed and (still := _held_still(run.network)) is not None:
         again = Run(still, run.solver)
         try:
-            own = _missed(again, rerun(again)) if rerun else {}
+            undriven = _missed(again, rerun(again)) if rerun else {}
         except (InputError, WorkError):
-            own = {}
-        missed = {cell: swing for cell, swing in missed.items() if cell in own}
+            undriven = {}
+        missed = {cell: swing for cell, swing in missed.items() if cell in undriven}
     if not missed:
         return None
     cell, (bottom, top) = next(iter(missed.items()))

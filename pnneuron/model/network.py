@@ -15,8 +15,8 @@ from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 from pnneuron.model import fields
 from pnneuron.model.cells import Cell, CellState, SectionState, Site
 from pnneuron.model.connections import Junction, Synapse
-from pnneuron.model.mechanisms import kept_names, state_names
-from pnneuron.model.stimuli import Stimulus
+from pnneuron.model.mechanisms import kept_names, mechanisms_in, state_names
+from pnneuron.model.stimuli import Noise, Stimulus
 from pnneuron.model.synapses import Projection
 from pnneuron.model.targets import Targets, resolve, restricted
 
@@ -368,3 +368,22 @@ def _pick(kind: type[T], named: object, offered: T | Mapping[str, T] | None, whe
     if named not in offered:
         raise unknown(f"{what} at {where!r}:", named, offered)
     return offered[str(named)]
+
+
+def is_noisy(network: Network) -> bool:
+    """Tell whether a network has noise among its stimuli, or Poisson events."""
+    return any(isinstance(x, Noise) for x in network.stimuli) or any(x.poisson for x in network.targets.synapses)
+
+
+def is_random(network: Network) -> bool:
+    """Tell whether anything in a run is drawn from the network's seed, the numbers in a user's NMODL included."""
+    return is_noisy(network) or any(mechanism.behaviour.draws for mechanism in mechanisms_in(network.distinct_cells[0]))
+
+
+def noiseless(network: Network) -> Network:
+    """Return a network without all that `is_noisy` looks for."""
+    random = {contact.number for contact in network.targets.synapses if contact.poisson}
+    return network.replace(
+        stimuli=[stimulus for stimulus in network.stimuli if not isinstance(stimulus, Noise)],
+        synapses=[synapse for i, synapse in enumerate(network.synapses) if i not in random],
+    )

@@ -10,20 +10,10 @@ import numpy as np
 from pnneuron.errors import InputError, ModelWarning
 from pnneuron.model.cells import CellState
 from pnneuron.model.connections import Synapse
-from pnneuron.model.mechanisms import mechanisms_in
-from pnneuron.model.network import Network
+from pnneuron.model.network import Network, is_random
 from pnneuron.model.probes import Probe
-from pnneuron.model.stimuli import Noise, after
+from pnneuron.model.stimuli import after
 from pnneuron.model.synapses import Projection, arrivals, continued
-
-
-def is_random(network: Network) -> bool:
-    """Tell whether anything in a run is drawn from the network's seed."""
-    return (
-        any(isinstance(stimulus, Noise) for stimulus in network.stimuli)
-        or any(contact.poisson for contact in network.targets.synapses)
-        or any(mechanism.behaviour.draws for mechanism in mechanisms_in(network.distinct_cells[0]))
-    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

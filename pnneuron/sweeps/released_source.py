@@ -16,7 +16,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from pnneuron.model import Network
-from pnneuron.model.result import is_random
+from pnneuron.model.network import is_random
 from pnneuron.sweeps.engine import is_default
 from pnneuron.sweeps.machine import is_users_file
 from pnneuron.sweeps.source import mod_files, nested_code, normalized, short_digest

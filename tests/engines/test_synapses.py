@@ -226,12 +226,20 @@ def test_dotted_names_vary_and_subset_reach_projections():
     network = circuit()
     changed = pn.with_parameters(network, {"synapse.1.magnesium": 2, "synapse.1.rate": 900, "synapse.weight": 7})
     assert changed.synapses[1].receptor.magnesium == 2 and changed.synapses[1].source.rate.values.tolist() == [300, 900]
-    assert [x.weight for x in changed.synapses[:3]] == [7] * 3 and changed.synapses[3] == network.synapses[3]
+    assert [x.weight for x in changed.synapses[:3]] == [7] * 3 and changed.synapses[3].g_max == 7
+    assert pn.with_parameters(network, {"synapse.g_max": 7}) == pn.with_parameters(network, {"synapse.weight": 7})
     assert pn.parameter_table(network).set_index("name").loc["synapse.0.delay", "unit"] == "ms"
     varied = pn.vary(network, {"synapse.1.weight": 0.3, "synapse.1.decay": 0.1}, seed=1)
     assert len({x.weight for x in varied.targets.synapses if x.poisson}) == 2
     assert np.array_equal(events(varied, 2), events(network, 2)) and pickle.loads(pickle.dumps(varied)) == varied
     assert network.subset([2, 0]).targets.sources == [1] and not network.subset([2]).targets.sources
+
+
+def test_precision_counts_poisson_input_as_noise():
+    network = pn.ilies_network(8, 2, 7, 2, calibration_engine="fast")
+    noisy = network.replace(synapses=[pn.Projection(pn.Poisson(2000), "pacemaker", AMPA, 0.1)])
+    found = pn.run_precision(noisy, cycles=300, settle=150).summary
+    assert found["isolated_pacemaker_cv"] > found["output_cv"] > 10 * found["floor_cv"]
 
 
 def test_settling_leaves_the_threshold_of_a_source_alone():

@@ -13,8 +13,8 @@ from pnneuron.analysis.rhythm import Rhythm, rhythm
 from pnneuron.dynamics.settling import stretches
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, collected_warnings, warn
-from pnneuron.model import Network, Result, VoltageClamp
-from pnneuron.model.stimuli import Noise
+from pnneuron.model import Network, Poisson, Projection, Result, VoltageClamp
+from pnneuron.model.network import noiseless
 
 FLOOR_MARGIN = 5.0
 _FLOOR_CYCLES = 300
@@ -98,7 +98,7 @@ def noisy_and_quiet(
     network: Network, solver: Solver, settle: float, cycles: int | None, *, progress: bool = False
 ) -> tuple[Clock, Clock]:
     """Run for `cycles` after settling, or with None for the network's duration; and the same start without noise."""
-    quiet = network.replace(stimuli=[each for each in network.stimuli if not isinstance(each, Noise)])
+    quiet = noiseless(network)
     period, reading = _pilot(quiet, solver, settle)
     # The first and the last cycle are cut by the ends of the run, and noise may slow the rhythm a little.
     duration = network.duration if cycles is None else settle + (1.002 * cycles + 4) * period
@@ -131,9 +131,12 @@ def _pilot(quiet: Network, solver: Solver, settle: float) -> tuple[float, dict[s
 
 
 def isolated(network: Network) -> Network:
-    """Return the first few pacemakers with no junctions, keeping their noise, schedules and current clamps."""
+    """Return the first few pacemakers with no junctions, with their noise, schedules and current clamps."""
     stimuli = [each for each in network.stimuli if not isinstance(each, VoltageClamp)]
-    return network.replace(stimuli=stimuli, synapses=()).subset(pacemakers(network)[:_ISOLATED_CELLS], junctions=False)
+    random = [each for each in network.synapses if isinstance(each, Projection) and isinstance(each.source, Poisson)]
+    return network.replace(stimuli=stimuli, synapses=random).subset(
+        pacemakers(network)[:_ISOLATED_CELLS], junctions=False
+    )
 
 
 def warn_of_floor(cvs: dict[str, float | None], floors: dict[str, float | None], solver: Solver, quiet: Clock) -> None:

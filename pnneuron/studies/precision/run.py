@@ -9,7 +9,7 @@ from pnneuron.engines import Solver
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Network
-from pnneuron.model.stimuli import Noise
+from pnneuron.model.network import is_noisy
 from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
 from pnneuron.studies.precision.figures import run_figure
 from pnneuron.studies.precision.stages import FEWEST_CYCLES, Measured, measured, settling_time, with_noise
@@ -82,7 +82,7 @@ def run_precision(
         cycles = check_count("`cycles`", CYCLES if cycles is None else cycles, at_least=FEWEST_CYCLES)
     else:
         network = network.replace(duration=duration)
-    if not any(isinstance(each, Noise) for each in network.stimuli):
+    if not is_noisy(network):
         warn("floor", "the model has no noise, so its CVs are only the floor; give `channel_noise` or `current_noise`")
     found = measured(network, Solver.of(engine), settle, cycles, with_isolated=isolated, progress=progress)
     if not found.summary["locked"]:

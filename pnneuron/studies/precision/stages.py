@@ -10,6 +10,7 @@ from pnneuron.analysis.precision import Precision, precision
 from pnneuron.engines import Solver
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.model import ChannelNoise, CurrentNoise, Network, Site
+from pnneuron.model.network import is_noisy
 from pnneuron.model.stimuli import Noise
 from pnneuron.studies.precision import clock
 
@@ -73,7 +74,7 @@ def measured(
         clocks["output"] = precision(noisy.output)
         output = clocks["output"].summary("output_")
     _warn_of_modulations(noisy, clocks.get("output"))
-    if any(isinstance(each, Noise) for each in network.stimuli):
+    if is_noisy(network):
         clock.warn_of_floor(cvs, floors, solver, quiet)
     alone = clocks.get("isolated pacemaker")
     summary = {
