@@ -97,3 +97,10 @@ def test_a_sweep_counts_unlocked_networks_and_keeps_them_out_of_the_means(cli):
     table = pd.read_csv("a/settings.csv")
     assert (summary["done"], list(table["locked"]), list(table["relay_fm"].isna())) == (4, [0, 2], [True, False])
     assert Path("a/report.html").read_text().count("<img") == 2
+
+
+def test_run_chirp_takes_a_count_of_relays_or_any_selection():
+    network = pn.ilies_network(8, 3, 7, 3, calibration_engine="fast")
+    for targets, cells in ((2, [8, 9]), ("relay", [8, 9, 10]), ([10], [10])):
+        table = pn.run_chirp(network, "fast", gsyn=20, targets=targets, phases=2).tables["resetting"]
+        assert sorted(set(table.loc[table["stimulated"], "cell"])) == cells

@@ -1,12 +1,15 @@
 """The study's experiment, the same stimulus at evenly spaced phases; and its sweep over density and coupling."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from pnneuron.dynamics.settling import Settled, Trial, settle
 from pnneuron.errors import check_count, check_number, unknown
+from pnneuron.model import Network
+from pnneuron.model.fields import Cells
 from pnneuron.progress import Progress
 from pnneuron.studies.lucas.network import CELLS, SETTLE_MS, WIRINGS, wired
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
@@ -39,13 +42,21 @@ def check_stimulus(gsyn: float, targets: int, phases: int) -> None:
     check_count("phases", phases, at_least=1, at_most=200)
 
 
+def targeted(network: Network, targets: Cells) -> tuple[int, ...]:
+    """Return the first relays if `targets` is a count, and otherwise the cells that it selects."""
+    if not isinstance(targets, Number):
+        return network.select(targets)
+    relays = network.members("relay")
+    return tuple(relays[: check_count("targets", targets, at_most=len(relays))])
+
+
 def stimulate(
-    settled: Settled, gsyn: float, targets: int, phases: int, *, traced: Sequence[int] = (), progress: bool = False
+    settled: Settled, gsyn: float, targets: Cells, phases: int, *, traced: Sequence[int] = (), progress: bool = False
 ) -> list[Trial]:
-    """Stimulate the first relay cells at each phase, recording the `traced` trials. An unlocked network gets none."""
+    """Stimulate the targets at each phase, recording the `traced` trials. An unlocked network gets none."""
     if not settled.locked:
         return []
-    cells, trials = settled.baseline.network.members("relay")[:targets], []
+    cells, trials = targeted(settled.baseline.network, targets), []
     with Progress("stimuli", phases, show=progress) as shown:
         for i in range(phases):
             trials.append(settled.stimulate(cells, gsyn, phase=i / phases, record=i in traced))

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from pnneuron.analysis.chirp import RECOVERED_PHASE
 from pnneuron.dynamics.settling import WATCH_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
-from pnneuron.errors import InputError, check_count, collected_warnings, spelled
+from pnneuron.errors import InputError, collected_warnings, spelled
 from pnneuron.model import Network, Result
+from pnneuron.model.fields import Cells
 from pnneuron.model.plausibility import check_nanosiemens
 from pnneuron.model.synapses import Contact
 from pnneuron.reports.activity import frequency_lines
@@ -20,7 +21,16 @@ from pnneuron.reports.results import StudyResult, Summary, listing_warnings
 from pnneuron.reports.style import BLUE, GREEN, GREY, VERMILION, legend_above, panels, styled
 from pnneuron.stats.anova import rank_anova
 from pnneuron.studies.lucas.network import CELLS
-from pnneuron.studies.lucas.plan import GSYN_NS, METRICS, TARGETS, check_stimulus, stimulate, summarize
+from pnneuron.studies.lucas.plan import (
+    GSYN_NS,
+    METRICS,
+    RELAYS,
+    TARGETS,
+    check_stimulus,
+    stimulate,
+    summarize,
+    targeted,
+)
 
 # Coupling and wirings at which nearly all networks of the study's cells lock; docs/chirps.md has the counts.
 SETTINGS_THAT_LOCK = ("`pp=0.15` `gc=15`", '`wiring="moortgat"`')
@@ -37,7 +47,7 @@ def run_chirp(
     engine: str | Solver = "neuron",
     *,
     gsyn: float = GSYN_NS,
-    targets: int = TARGETS,
+    targets: Cells = TARGETS,
     phases: int = 10,
     compare: Sequence[tuple[float, int]] = (),
     progress: bool = False,
@@ -51,8 +61,8 @@ def run_chirp(
     engine : {"neuron", "fast"}
     gsyn : float
         The peak of each synapse's conductance, nS.
-    targets : int
-        How many relays are stimulated.
+    targets : int, str or a sequence
+        How many relays are stimulated; or which cells, as a name or a list for `Network.select`.
     phases : int
     compare : sequence of (float, int)
         Other stimuli, as (gsyn, targets), to draw beside this one.
@@ -66,22 +76,22 @@ def run_chirp(
     """
     if not isinstance(network, Network) or set(network.populations) != set(CELLS):
         raise InputError("run_chirp takes a Network of the populations pacemaker and relay; for any other, use settle")
-    for strength, cells in ((gsyn, targets), *compare):
-        check_stimulus(check_nanosiemens("gsyn", strength), cells, phases)
-        check_count("targets", cells, at_most=len(network.members("relay")))
+    cells = targeted(network, targets)
+    for strength, each in ((gsyn, targets), *compare):
+        check_stimulus(check_nanosiemens("gsyn", strength), min(len(targeted(network, each)), RELAYS), phases)
     settled = settle(network, engine, progress=progress)
     trials = stimulate(settled, gsyn, targets, phases, traced=(0, phases // 2), progress=progress)
     summary = summarize(settled, trials)
     for population in CELLS:
         summary[population] = {metric: summary.pop(f"{population}_{metric}") for metric in METRICS}
-    summary |= {"gsyn_ns": gsyn, "targets": targets, "phases": phases, **settled.solver.describe()}
+    summary |= {"gsyn_ns": gsyn, "targets": len(cells), "phases": phases, **settled.solver.describe()}
     if not summary["locked"]:
         return _not_locked(settled, summary)
-    stimuli = {(gsyn, targets): trials} | {
+    stimuli = {(gsyn, len(cells)): trials} | {
         (g, n): stimulate(settled, g, n, phases, progress=progress) for g, n in compare
     }
     resetting, changes = _resetting(trials), _phase_changes(trials)
-    resetting["stimulated"] = resetting["cell"].isin(network.members("relay")[:targets])
+    resetting["stimulated"] = resetting["cell"].isin(cells)
     tests = [
         rank_anova(resetting[name], resetting["phase"], resetting["population"]).assign(outcome=name)
         for name in ("t1", "t2", "t3")
