@@ -10,7 +10,7 @@ from pnneuron.analysis.locking import LOCKING_CYCLES, gated, is_driven, judge_lo
 from pnneuron.analysis.spikes import SMALLEST_MV, Shape, Spikes, find_spikes, spike_shape
 from pnneuron.analysis.trains import Window, as_trains, checked_window, rate_of, spikes_per_burst, warn_of_seconds
 from pnneuron.errors import InputError, check_number, warn
-from pnneuron.model import Network, Result
+from pnneuron.model import Network, Result, VoltageClamp
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +110,8 @@ def rhythm(source: Any, window: Sequence[float | None] | None = None, *, smalles
     Parameters
     ----------
     source : Result, Recording, sequence of Recording, or spike times
-        Spikes are found in the traces, with no threshold, wherever there are traces: run with ``record=True``.
+        Spikes are found in the traces, with no threshold, wherever there are traces: run with ``record=True``,
+        or with probes of ``v``.
         Otherwise they are the run's own, or one array of times in ms for each cell.
     window : (float, float), optional
         The start and end in ms, either of which may be None. By default everything, the start of the run included.
@@ -197,7 +198,9 @@ def _of_result(result: Result, window: Window, smallest: float) -> tuple[list[np
     """Return each cell's spike times, and the traces that show them."""
     network, time = result.network, result.time
     active, traces = gated(network), {}
-    for cell, v in zip(result.recorded, result.traces, strict=True) if len(time) > 2 else ():
+    probed = [(x.cell, v) for x, v in zip(result.probes, result.signals, strict=False) if x.variable == "v"]
+    potentials = dict(reversed(probed)) | dict(zip(result.recorded, result.traces, strict=True))
+    for cell, v in potentials.items() if len(time) > 2 else ():
         traces[cell] = _trace(time[0], time[1] - time[0], v, window, smallest if active[cell] else np.inf)
     traces = {cell: _beyond_junctions(network, cell, traces) for cell in traces}
     trains, coarse = list(result.spikes), []
@@ -259,7 +262,11 @@ def _warn_of_noise(traces: dict[int, _Trace]) -> None:
 
 def _warn_of_drive(result: Result, traces: dict[int, _Trace]) -> None:
     network = result.network
+    clamped = {x.clamp.cell for x in network.targets.electrodes if isinstance(x.clamp, VoltageClamp)}
     for cell, trace in traces.items():
+        if cell in clamped and len(trace.times) > 1:
+            warn("threshold", f"cell {cell} is under voltage clamp, so its spikes may be the command")
+            return
         small = len(trace.times) > 1 and np.median(trace.spikes.sizes) < _PASSED_ON_MV
         if small and len(result.spikes[cell]) < len(trace.times) / 2 and (network.synapses or is_driven(network)):
             size = f"the swings of {np.median(trace.spikes.sizes):.0f} mV in cell {cell} were taken for spikes"

@@ -63,12 +63,12 @@ class Receptor:
 
     def conductance(self, time: ArrayLike) -> np.ndarray:
         """Return the conductance `time` ms after one event, as a share of its peak, without the block."""
-        return self.gain * opened(np.maximum(time, 0), self.rise, self.decay)
+        return self.gain * opened(np.maximum(as_floats("`time`", time, "ms"), 0), self.rise, self.decay)
 
     def unblocked(self, v: ArrayLike) -> np.ndarray:
         """Return the share of the conductance that magnesium leaves open at `v` mV."""
         offset = math.log(self.magnesium / MAGNESIUM_MM) if self.magnesium else -math.inf
-        return expit(BLOCK_PER_MV * np.asarray(v, float) - offset)
+        return expit(BLOCK_PER_MV * as_floats("`v`", v, "mV") - offset)
 
     @cached_property
     def gain(self) -> float:
