@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Under this, and under half of a coupled neighbour's swing, is only what the junction passes on.
-_PASSED_ON_MV = 15.0
+PASSED_ON_MV = 15.0
 # Noise with peaks this large could hide the smallest spikes.
 _DOUBTFUL_MV = 8.0
 _SAMPLES_PER_SPIKE = 2.0
@@ -233,13 +233,13 @@ def _is_coarse(trace: _Trace, crossed: np.ndarray) -> bool:
 
 def least_spike(neighbours: np.ndarray | float) -> np.ndarray:
     """Return the swing in mV up to which a cell may only echo coupled cells whose largest swing is `neighbours`."""
-    return np.minimum(np.divide(neighbours, 2), _PASSED_ON_MV)
+    return np.minimum(np.divide(neighbours, 2), PASSED_ON_MV)
 
 
 def _beyond_junctions(network: Network, cell: int, traces: dict[int, _Trace]) -> _Trace:
     """Leave out the small swings that come with a neighbour's large ones."""
     trace = traces[cell]
-    if not (trace.spikes.sizes < _PASSED_ON_MV).any():
+    if not (trace.spikes.sizes < PASSED_ON_MV).any():
         return trace
     edges = np.flatnonzero((network.edge_array == cell).any(axis=1)).tolist()
     coupled = {other for i in edges if network.junctions[i].g_max for other in network.edges[i]} - {cell}
@@ -267,7 +267,7 @@ def _warn_of_drive(result: Result, traces: dict[int, _Trace]) -> None:
         if cell in clamped and len(trace.times) > 1:
             warn("threshold", f"cell {cell} is under voltage clamp, so its spikes may be the command")
             return
-        small = len(trace.times) > 1 and np.median(trace.spikes.sizes) < _PASSED_ON_MV
+        small = len(trace.times) > 1 and np.median(trace.spikes.sizes) < PASSED_ON_MV
         if small and len(result.spikes[cell]) < len(trace.times) / 2 and (network.synapses or is_driven(network)):
             size = f"the swings of {np.median(trace.spikes.sizes):.0f} mV in cell {cell} were taken for spikes"
             warn("threshold", f"{size}, but may be its answer to a stimulus; if so, raise `smallest`")

@@ -9,7 +9,7 @@ import numpy as np
 from pnneuron.analysis.chirp import BASELINE_CYCLES, ChirpResponse, Locking, chirp_response, lucas_locking
 from pnneuron.analysis.cycles import cycle_mean, period_cv
 from pnneuron.analysis.locking import gated
-from pnneuron.analysis.rhythm import Rhythm, rhythm
+from pnneuron.analysis.rhythm import PASSED_ON_MV, Rhythm, rhythm
 from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.analysis.trains import REPEATS, rate_of, spikes_per_burst
 from pnneuron.engines import Solver, simulate
@@ -305,9 +305,10 @@ def mean_thresholds(result: Result, window: float = WATCH_MS) -> list[float]:
 
 
 def _mean_levels(result: Result, found: Rhythm) -> list[float]:
+    """In an unlocked network a cell may swing widely and yet too unevenly for a rhythm. It keeps its mean too."""
     late = result.time >= found.window[0]
     levels = [
-        cycle_mean(result.time[late], v) if len(train) > 1 else float(v.max()) + _CLEAR_MV
+        cycle_mean(result.time[late], v) if len(train) > 1 or np.ptp(v) >= PASSED_ON_MV else v.mean() + PASSED_ON_MV
         for v, train in zip(result.traces[:, late], found.spikes, strict=True)
     ]
     return _sparing_sources(result.network, np.array(levels)).tolist()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pnneuron as pn
+from pnneuron.errors import collected_warnings
 from pnneuron.model import ilies
 
 LONE = pn.Network([ilies.PACEMAKER], duration=30)
@@ -103,8 +104,10 @@ def test_the_published_models_and_cells_at_rest_raise_none():
     published = [pn.ilies_network(calibration_engine="fast"), pn.lucas_network(), pn.williams_network(ring)]
     published += [pn.Network([pn.shifman_cell(fit)], threshold=-58) for fit in ("i", "ii", "iii", "iv")]
     for result in pn.simulate([*published, pn.with_parameters(LONE, {"k.reversal": -75})], "fast"):
-        pn.network_summary(result)
-        assert not result.warnings
+        with collected_warnings() as said:
+            pn.network_summary(result)
+        # At the paper's own 10 nS, most of the 120 pacemakers of Lucas et al. stop within 30 ms.
+        assert not result.warnings and [x.kind for x in said] == (["stopped"] if len(result.spikes) == 150 else [])
 
 
 def test_false_peaks_from_noise_warn():

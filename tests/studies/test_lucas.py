@@ -1,12 +1,14 @@
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 import pytest
 
 import pnneuron as pn
 from pnneuron.cli import build_parser, models
 from pnneuron.engines import Solver
+from pnneuron.errors import collected_warnings
 from pnneuron.model import ilies
 from pnneuron.studies.lucas.network import CELLS, wired
 from pnneuron.topology import lucas_graph
@@ -104,3 +106,11 @@ def test_run_chirp_takes_a_count_of_relays_or_any_selection():
     for targets, cells in ((2, [8, 9]), ("relay", [8, 9, 10]), ([10], [10])):
         table = pn.run_chirp(network, "fast", gsyn=20, targets=targets, phases=2).tables["resetting"]
         assert sorted(set(table.loc[table["stimulated"], "cell"])) == cells
+
+
+def test_a_cell_that_swings_widely_in_an_unlocked_network_gets_a_threshold_within_its_swing():
+    network = pn.lucas_network(seed=2)
+    with collected_warnings():
+        late = pn.simulate(network, "fast", record=True).traces[:, -2000:]
+    wide = np.ptp(late, axis=1) > 20
+    assert wide.sum() > 30 and (network.thresholds[wide] < late[wide].max(axis=1)).all()
