@@ -151,7 +151,7 @@ def check_number(
         try:
             value = float(value)
         except OverflowError:
-            value = math.inf
+            raise InputError(f"{name} is too large a number") from None
     if not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
     if above is not None and value <= above:

@@ -81,7 +81,7 @@ def test_the_measures_keep_units_and_masks():
 
 @pytest.mark.parametrize("value", [np.timedelta64(5, "s"), 5 * pq.s, 10**400])
 def test_a_single_number_loses_no_unit(value):
-    with pytest.raises(InputError, match="duration must be"):
+    with pytest.raises(InputError, match=r"duration (must be a number|is too large)"):
         pn.Network([pn.ilies.PACEMAKER], duration=value)
 
 

@@ -104,7 +104,7 @@ def test_a_runaway_potential_is_an_error(engine):
         ({"engine": "fsat"}, "did you mean 'fast'"),
         ({"engine": "fast", "atol": 1e-3}, "CVode"),
         ({"dt": 0}, "dt must be"),
-        ({"record": [1]}, "at most 0"),
+        ({"record": [1]}, "there is no cell 1"),
         ({"record": True, "duration": 1e7}, "trace samples"),
     ],
 )

@@ -17,7 +17,7 @@ def with_gate(gate):
     [
         ({"v_init": -0.065}, "v_init = -0.065 looks like volts"),
         ({"junctions": [pn.Junction("sigmoid", 10, slope=0.008)]}, "slope = 0.008 looks like volts"),
-        ({"synapses": [pn.Synapse(0, 1, 9, tau=0.002)]}, "tau = 0.002 looks like seconds"),
+        ({"synapses": [pn.Synapse(0, 1, 9, tau=0.002)]}, "time constant of 0.002 looks like seconds"),
         ({"synapses": [pn.Synapse(0, 1, 9, reversal=-0.08)]}, "reversal = -0.08 looks like volts"),
         (with_gate(pn.TableGate("w", 1, -0.08, 0.04, [0, 1], [1, 1])), "v_min = -0.08 looks like volts"),
         (with_gate(pn.TableGate("w", 1, -80, 40, [0, 1], [0.001, 0.002])), "at most 0.002, looks like seconds"),

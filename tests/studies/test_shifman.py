@@ -87,7 +87,7 @@ def test_recordings_out_of_reach_or_without_rhythm_are_refused(cli):
 
 def test_a_real_recording_is_fitted_better_than_in_the_paper(recordings):
     recording = pn.read_recording(recordings / "shifman2020/brown_cell21.csv")
-    with pytest.raises(pn.InputError, match="--offset"):
+    with pytest.raises(pn.InputError, match="`offset=-30`"):
         pn.fit_cell(recording, workers=1)
     assert pn.fit_cell(recording, offset=-20, evaluations=20_000, workers=1).rms_mv < 1.30
 

@@ -126,4 +126,4 @@ def test_flag_values_are_numbers_or_words():
 def test_text_in_an_unknown_encoding_is_refused_unless_it_is_a_comment(load):
     assert load("# 5 µM\nreplicates = 3", "cp1252").replicates == 3
     with pytest.raises(InputError, match="save it as UTF-8"):
-        load('[axes]\nkind = ["5 µM"]', "cp1252")
+        load('[axes]\nkind = ["café"]', "cp1252")

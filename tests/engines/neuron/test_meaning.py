@@ -67,7 +67,7 @@ def test_a_variable_that_the_file_does_not_read_from_its_ion_is_its_own(values, 
 
 def test_a_reading_that_is_not_neurons_is_refused_by_name(monkeypatch):
     network, right = holding(LEAK), nmodl.declarations(LEAK)
-    run(network)
+    adapting.load(network.cells[0].sections[0].mechanisms[0])
     wrong = replace(right, parameters={"g": 0.002, "mM": 0}, states=("a",), seen=right.seen - {"TOTAL"})
     monkeypatch.setattr(adapting, "_agreed", set())
     monkeypatch.setattr(pn.Mechanism, "declared", wrong)
