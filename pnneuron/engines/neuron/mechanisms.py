@@ -37,7 +37,8 @@ COMMENT
 i = gmax (product of each gate x to its power) (v - e). A gate whose sign is 1 or
 -1 is a sigmoid that opens or closes with depolarization. With the sign 0 it reads
 samples: count steady states from first on, and after them count time constants.
-Its rates are multiplied by its speed.
+Its rates are multiplied by its speed. NEURON keeps the fraction between two samples
+in the table itself, so threads must take turns at it.
 ENDCOMMENT
 
 NEURON {{
@@ -97,8 +98,8 @@ _RATES = """\
         at = (u - X_v_min)*X_per_mv
         if (!(at > 0)) { at = 0 }
         if (at > X_count - 1) { at = X_count - 1 }
-        X_inf = samples(X_first + at)
-        X_tau = samples(X_first + X_count + at)/X_speed
+        PROTECT X_inf = samples(X_first + at)
+        PROTECT X_tau = samples(X_first + X_count + at)/X_speed
     } else {
         X_inf = 1/(1 + exp(X_sign*(X_theta_inf - u)/X_sigma_inf))
         X_tau = X_tau_scale/X_speed/(exp((X_theta_tau - u)/X_sigma2_tau) + exp((u - X_theta_tau)/X_sigma1_tau))

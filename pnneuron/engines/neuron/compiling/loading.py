@@ -83,7 +83,8 @@ def load_source(name: str, text: str) -> None:
         present = loaded_sources(h).get(name)
         if present is None:
             load_sources(h, {name: text})
-        elif fingerprint(present) != fingerprint(text):
+        # The generated channels in an export of 0.2.0 lack only their lock.
+        elif fingerprint(present) not in (fingerprint(text), fingerprint(text.replace("PROTECT ", ""))):
             raise WorkError(f"NEURON has loaded another {name}, probably from a compiled folder such as ./x86_64")
 
 
