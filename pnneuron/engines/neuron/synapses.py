@@ -35,6 +35,15 @@ def detector(network: Network, cell: int, wait: float) -> Point:
     return Point("pn_crossing", cell, network.cells[cell].spike_site, values)
 
 
+def by_source(contacts: Sequence[Contact]) -> dict[tuple[int, float], list[int]]:
+    """Return the contacts that each cell reaches after each delay. One `detector` serves each such group."""
+    reached = defaultdict(list)
+    for i, contact in enumerate(contacts):
+        for cell in contact.sources:
+            reached[cell, contact.delay].append(i)
+    return reached
+
+
 class Receptors(NamedTuple):
     """Some `pn_synapse` points; and for each contact the point that serves it, and the weights of its NetCon."""
 

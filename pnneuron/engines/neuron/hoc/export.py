@@ -3,7 +3,6 @@
 import itertools
 import json
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -418,15 +417,12 @@ class HocSynapses:
             for number, weights in zip(self._serving, self._weights, strict=True)
         ]
         yield from (f"link(nobody, {end})" for end in ends)
-        reached = defaultdict(list)
-        for contact, end in zip(self._pooled, ends, strict=True):
-            for cell in contact.sources:
-                reached[cell, contact.delay].append(end)
+        reached = synapses.by_source(self._pooled)
         if reached:
             yield f"objref crossing[{len(reached)}]"
         for number, ((cell, delay), targets) in enumerate(reached.items()):
             yield from _new(model, f"crossing[{number}]", *synapses.detector(model.network, cell, delay))
-            yield from (f"link(crossing[{number}], {end})" for end in targets)
+            yield from (f"link(crossing[{number}], {ends[i]})" for i in targets)
 
     def files(self) -> dict[str, str]:
         """Return events.dat, if there are links."""

@@ -47,8 +47,8 @@ class LiveSynapses(Sequence[Any]):
         self._weights = dict(zip(pooled, weights, strict=True))
         self._links = {i: self._weighted(self._h.NetCon(None, self._receptors[i]), i) for i in pooled}
         self._kept: list[Any] = []
-        self._ranks, self._shortest = ranks, math.inf
-        self._wire_sources(ranks)
+        self._ranks, self._shortest = ranks, min((x.delay for x in contacts if x.sources), default=math.inf)
+        self._wire_sources()
         random = [i for i in pooled if contacts[i].poisson]
         links = [self._links[i] for i in random]
         self._random = _RandomEvents(network, [contacts[i] for i in random], links) if random else None
@@ -66,16 +66,13 @@ class LiveSynapses(Sequence[Any]):
             link.weight[i] = value
         return link
 
-    def _wire_sources(self, ranks: int) -> None:
+    def _wire_sources(self) -> None:
         """Split each delay in two: the detector needs a step to place the crossing, and ranks one to exchange it."""
-        context, reached = self._h.ParallelContext(), {}  # type: ignore[var-annotated]
-        for i, contact in enumerate(self._contacts):
-            for cell in contact.sources:
-                reached.setdefault((cell, contact.delay / 2), []).append(i)
-        for (cell, half), contacts in reached.items():
+        context, ranks, reached = self._h.ParallelContext(), self._ranks, synapses.by_source(self._contacts)
+        for (cell, delay), contacts in reached.items():
+            half = delay / 2
             source = self._point(synapses.detector(self._network, cell, half))
             self._kept.append(source)
-            self._shortest = min(self._shortest, 2 * half)
             if ranks > 1:
                 LiveSynapses._next_gid -= 1
                 if source is not None:
