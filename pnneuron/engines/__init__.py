@@ -9,8 +9,8 @@ from typing import Any, overload
 import numpy as np
 
 from pnneuron.engines import checks, sites, validity
-from pnneuron.engines.run import Run, Solver
-from pnneuron.errors import InputError, ModelWarning, collected_warnings, warn
+from pnneuron.engines.run import Outcome, Run, Solver
+from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
 from pnneuron.model.fields import Cells
 from pnneuron.progress import Progress, untimed
@@ -105,7 +105,8 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
     module, results = _module(solver), []
     with Progress("simulating", sum(run.network.duration for run in runs), show=progress) as shown:
         if solver.engine == "fast":
-            results = module.integrate_all(runs, shown)
+            found = {i: _raised(outcome) for i, outcome in module.integrate_all(runs, shown)}
+            results = [found[i] for i in range(len(runs))]
         else:
             for run, warnings in zip(runs, said, strict=True):
                 with collected_warnings("all") as raised:
@@ -123,6 +124,49 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
 
 def _said(messages: Mapping[str, str | None]) -> list[ModelWarning]:
     return [warn(kind, message) for kind, message in messages.items() if message]
+
+
+def attempt(
+    networks: Sequence[Network],
+    solver: Solver,
+    *,
+    record: bool | Cells = False,
+    record_step: float = 0.01,
+    record_site: Site | None = None,
+    keep_state: bool = False,
+    probes: Sequence[Probe] = (),
+) -> list[Outcome]:
+    """Run as `simulate` does, but with no checks, warnings or progress. A network that fails gets its error."""
+    requests: list[Run | InputError] = []
+    with collected_warnings():
+        for network in networks:
+            try:
+                requests.append(Run(network, solver, record, record_step, record_site, keep_state, None, probes))
+            except InputError as error:
+                requests.append(error)
+    outcomes = iter(_rerun_all([request for request in requests if isinstance(request, Run)]))
+    return [next(outcomes) if isinstance(request, Run) else request for request in requests]
+
+
+def _rerun_all(runs: Sequence[Run]) -> list[Outcome]:
+    """Return the outcome of a `rerun` of each. All are on one engine."""
+    found: dict[int, Outcome] = {}
+    if runs and runs[0].solver.engine == "fast":
+        with collected_warnings():
+            found.update(_module(runs[0].solver).integrate_all(runs, Progress("", 0)))
+    else:
+        for i, run in enumerate(runs):
+            try:
+                found[i] = rerun(run)
+            except (InputError, WorkError) as error:
+                found[i] = error
+    return [found[i] for i in range(len(runs))]
+
+
+def _raised(outcome: Outcome) -> Result:
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 def rerun(run: Run) -> Result:

@@ -23,6 +23,8 @@ FAST_DT_MS = 0.005
 MAX_SEGMENTS = 5_000_000
 MAX_SAMPLES = 500_000_000
 UNTIL_INTERVAL_MS = 10.0
+# What became of one run among many.
+Outcome = Result | InputError | WorkError
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Run networks on the kernel, in stretches short enough for Ctrl-C to be heard."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.fast.recording import Spikes, Tapping
 from pnneuron.engines.fast.synapses import synapses
-from pnneuron.engines.run import Run, Solver
+from pnneuron.engines.run import Outcome, Run, Solver
 from pnneuron.engines.watch import WINDOWS, Watch
-from pnneuron.errors import WorkError
+from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Cell, Network, Result, Section, mechanisms
 from pnneuron.progress import Progress
 
@@ -32,27 +32,37 @@ def prepare() -> None:
 
 def integrate(run: Run, progress: Progress) -> Result:
     """Run one network."""
-    return integrate_all([run], progress)[0]
+    return _together([run], progress)[0]
 
 
-def integrate_all(runs: Sequence[Run], progress: Progress) -> list[Result]:
-    """Run networks under one solver. Those that take the same steps share lanes, which changes no digit of theirs."""
+def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[int, Outcome]]:
+    """Yield each run's position and outcome. Those that take the same steps share lanes, which changes no digit."""
     groups: dict[object, list[list[int]]] = {}
     for i, run in enumerate(runs):
-        mechanisms.refuse(run.network.distinct_cells[0], "the fast engine")
         fine = drives.fine_stretches(run.network, *run.steps())
-        batches = groups.setdefault((run.steps(), run.watch.peaks, fine, run.until and i), [[]])
+        batches = groups.setdefault((run.solver, run.steps(), run.watch.peaks, fine, run.until and i), [[]])
         if batches[-1] and sum(len(runs[j].network) for j in batches[-1]) + len(run.network) > _SHARED_CELLS:
             batches.append([])
         batches[-1].append(i)
-    results: dict[int, Result] = {}
-    for group in (group for batches in groups.values() for group in batches):
-        results.update(zip(group, _together([runs[i] for i in group], progress), strict=True))
-    return [results[i] for i in range(len(runs))]
+    for batch in (batch for batches in groups.values() for batch in batches):
+        yield from zip(batch, _outcomes([runs[i] for i in batch], progress), strict=True)
+
+
+def _outcomes(runs: Sequence[Run], progress: Progress) -> Sequence[Outcome]:
+    """If a batch fails as a whole, halve it until the cause stands alone."""
+    try:
+        return _together(runs, progress)
+    except (InputError, WorkError) as error:
+        if len(runs) == 1:
+            return [error]
+    for run in runs:
+        run.watch = Watch(run.network)
+    return [*_outcomes(runs[: len(runs) // 2], progress), *_outcomes(runs[len(runs) // 2 :], progress)]
 
 
 def _together(runs: Sequence[Run], progress: Progress) -> list[Result]:
     """If a potential leaves the tables, start again with wider ones."""
+    mechanisms.refuse([cell for run in runs for cell in run.network.distinct_cells[0]], "the fast engine")
     layout = Layout([run.network for run in runs], runs[0].solver.segment_length, runs[0].steps()[1])
     span = tables.likely_span(layout.networks)
     while (results := (attempt := _Attempt(runs, layout, span)).run(progress)) is None:

@@ -1,0 +1,54 @@
+"""Many candidates in one call, of which any may fail."""
+
+import numpy as np
+import pytest
+
+import pnneuron as pn
+from pnneuron.engines import Solver, attempt
+from pnneuron.errors import InputError, WorkError
+from pnneuron.model import shifman
+
+
+def candidate(**changes):
+    cell = pn.with_parameters(shifman.cell_from_values(shifman.FITS["i"]), changes)
+    return pn.Network([cell], duration=10, threshold=-55)
+
+
+def assert_same(found, alone):
+    assert len(alone.spikes[0]) > 2
+    assert np.array_equal(found.spikes[0], alone.spikes[0])
+    assert np.array_equal(found.traces, alone.traces)
+    assert found.final_state == alone.final_state
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_failed_candidate_gets_its_own_error_and_changes_no_other():
+    networks = [candidate(m_theta_inf=shifman.FITS["i"]["m_theta_inf"] + i / 50) for i in range(20)]
+    failing = {
+        0: (candidate(bias=1e5), WorkError, "left ±1000 mV"),
+        3: (candidate(m_sigma_inf=0.1), InputError, "too steep"),
+        4: (candidate(e_na=2000), InputError, "reversal"),
+        11: (candidate(bias=-3e3), WorkError, "left ±1000 mV"),
+        12: (candidate(g_leak=1e45), WorkError, "left ±1000 mV"),
+        17: (candidate().replace(duration=1e7), InputError, "samples"),
+    }
+    networks = [failing[i][0] if i in failing else network for i, network in enumerate(networks)]
+    outcomes = attempt(networks, Solver("fast"), record=True, keep_state=True)
+    for i, (network, found) in enumerate(zip(networks, outcomes, strict=True)):
+        if i in failing:
+            assert isinstance(found, failing[i][1]) and failing[i][2] in str(found)
+        else:
+            assert_same(found, pn.simulate(network, "fast", record=True, keep_state=True))
+
+
+def test_neuron_goes_on_after_a_refusal():
+    noisy = candidate().replace(stimuli=[pn.ChannelNoise(20)])
+    refused, found = attempt([noisy, candidate()], Solver(), record=True)
+    assert isinstance(refused, InputError)
+    assert_same(found, pn.simulate(candidate(), record=True))
+
+
+@pytest.mark.filterwarnings("error")
+def test_nothing_is_checked():
+    assert attempt([candidate().replace(threshold=0.01)], Solver("fast", dt=0.1))[0].warnings == ()
+    assert attempt([], Solver("fast")) == []
