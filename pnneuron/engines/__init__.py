@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from pnneuron.engines import checks, sites, validity
-from pnneuron.engines.run import Outcome, Run, Solver
+from pnneuron.engines.run import Outcome, Run, Solver, succeeded
 from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
 from pnneuron.model.fields import Cells
@@ -105,8 +105,8 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
     module, results = _module(solver), []
     with Progress("simulating", sum(run.network.duration for run in runs), show=progress) as shown:
         if solver.engine == "fast":
-            found = {i: _raised(outcome) for i, outcome in module.integrate_all(runs, shown)}
-            results = [found[i] for i in range(len(runs))]
+            found = {run: succeeded(outcome) for run, outcome in module.integrate_all(runs, shown)}
+            results = [found[run] for run in runs]
         else:
             for run, warnings in zip(runs, said, strict=True):
                 with collected_warnings("all") as raised:
@@ -150,23 +150,17 @@ def attempt(
 
 def _rerun_all(runs: Sequence[Run]) -> list[Outcome]:
     """Return the outcome of a `rerun` of each. All are on one engine."""
-    found: dict[int, Outcome] = {}
+    found: dict[Run, Outcome] = {}
     if runs and runs[0].solver.engine == "fast":
         with collected_warnings():
             found.update(_module(runs[0].solver).integrate_all(runs, Progress("", 0)))
     else:
-        for i, run in enumerate(runs):
+        for run in runs:
             try:
-                found[i] = rerun(run)
+                found[run] = rerun(run)
             except (InputError, WorkError) as error:
-                found[i] = error
-    return [found[i] for i in range(len(runs))]
-
-
-def _raised(outcome: Outcome) -> Result:
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
+                found[run] = error
+    return [found[run] for run in runs]
 
 
 def rerun(run: Run) -> Result:

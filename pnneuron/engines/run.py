@@ -177,6 +177,13 @@ class Run:
         )
 
 
+def succeeded(outcome: Outcome) -> Result:
+    """Return a run's result, or raise its error."""
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
 def check_segments(total: int) -> None:
     """Refuse a mesh that would not fit in memory."""
     if total > MAX_SEGMENTS:

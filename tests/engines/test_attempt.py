@@ -5,6 +5,8 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.engines import Solver, attempt
+from pnneuron.engines.fast import integrate
+from pnneuron.engines.fast.layout import Layout
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import shifman
 
@@ -15,7 +17,7 @@ def candidate(**changes):
 
 
 def assert_same(found, alone):
-    assert len(alone.spikes[0]) > 2
+    assert len(alone.spikes[0]) > 1
     assert np.array_equal(found.spikes[0], alone.spikes[0])
     assert np.array_equal(found.traces, alone.traces)
     assert found.final_state == alone.final_state
@@ -39,6 +41,26 @@ def test_a_failed_candidate_gets_its_own_error_and_changes_no_other():
             assert isinstance(found, failing[i][1]) and failing[i][2] in str(found)
         else:
             assert_same(found, pn.simulate(network, "fast", record=True, keep_state=True))
+
+
+def test_a_potential_that_leaves_the_tables_costs_the_others_nothing(monkeypatch):
+    batches = []
+
+    def counted(networks, *settings):
+        batches.append(len(networks))
+        return Layout(networks, *settings)
+
+    def pulsed(current):
+        return candidate().replace(stimuli=[pn.CurrentClamp(0, pn.Waveform.step(6, 7, current))])
+
+    networks = [pulsed(current) for current in (0.01, -10, 0.02, -1e6, 0.03, -12)]
+    alone = [attempt([network], Solver("fast"), record=True, keep_state=True)[0] for network in networks]
+    monkeypatch.setattr(integrate, "Layout", counted)
+    outcomes = attempt(networks, Solver("fast"), record=True, keep_state=True)
+    assert batches[0] == 6 and set(batches[1:]) == {2} and alone[1].traces.min() < -150
+    assert str(outcomes.pop(3)) == str(alone.pop(3))
+    for found, own in zip(outcomes, alone, strict=True):
+        assert_same(found, own)
 
 
 def test_neuron_goes_on_after_a_refusal():

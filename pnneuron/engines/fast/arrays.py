@@ -132,6 +132,8 @@ class Drives(NamedTuple):
 
     signals: np.ndarray  # a row per step of the stretch
     currents: Driven
+    injected: np.ndarray  # their sum at each place
+    fed: np.ndarray  # the nodes that have any
     commands: Driven  # of voltage clamps. The signal after each is its lead: see drives.Stimulation
     conductance: np.ndarray  # of each voltage clamp
     inertia: np.ndarray  # C / dt at each
@@ -186,7 +188,7 @@ class Readout(NamedTuple):
     event_value: np.ndarray
     place: np.ndarray  # in history, of each trace
     time: np.ndarray
-    traces: np.ndarray  # a row per sample
+    traces: np.ndarray  # a column per sample
 
 
 class Taps(NamedTuple):

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from pnneuron.engines.fast import LANES
-from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, numbers
+from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, numbers, zeros
 from pnneuron.engines.fast.coupling import Edges, Halves
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.sites import sudden_changes
@@ -80,6 +80,7 @@ class Stimulation:
         self._driven = {
             name: _driven(self._entries[name]) for name in ("currents", "commands", "parameters", "junctions")
         }
+        self._injected, self._fed = zeros(len(layout.parent)), np.unique(self._driven["currents"].place // LANES)
 
     def _column(self, waveform: Waveform) -> int:
         if id(waveform) not in self._columns:
@@ -141,6 +142,8 @@ class Stimulation:
         inertia = capacitance[commands.place] / dt
         return Drives(
             signals,
+            injected=self._injected,
+            fed=self._fed,
             conductance=np.array(self._conductance),
             inertia=inertia,
             g_min=np.array(self._g_min, float),
@@ -157,6 +160,8 @@ def _means(waveform: Waveform, edges: np.ndarray, rate: float) -> np.ndarray:
     """Return `Waveform.mean`. In a step that holds no sample it is the value at one point."""
     first, last = np.searchsorted(waveform.times, edges[[0, -1]], side="right")
     near = slice(max(first - 1, 0), last + 1)
+    if first == last and waveform.values[near][0] == waveform.values[near][-1]:
+        return np.full(len(edges) - 1, waveform.values[near][0])
     width = np.diff(edges)
     found = np.interp(
         edges[:-1] + width * (centroid(rate * width) if rate else 0.5), waveform.times[near], waveform.values[near]

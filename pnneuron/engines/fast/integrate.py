@@ -1,6 +1,7 @@
 """Run networks on the kernel, in stretches short enough for Ctrl-C to be heard."""
 
 import bisect
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.fast.recording import Spikes, Tapping
 from pnneuron.engines.fast.synapses import synapses
-from pnneuron.engines.run import Outcome, Run, Solver
+from pnneuron.engines.run import Outcome, Run, Solver, succeeded
 from pnneuron.engines.watch import WINDOWS, Watch
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Cell, Network, Result, Section, mechanisms
@@ -32,54 +33,80 @@ def prepare() -> None:
 
 def integrate(run: Run, progress: Progress) -> Result:
     """Run one network."""
-    return _together([run], progress)[0]
+    return succeeded(_together([run], progress)[run])
 
 
-def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[int, Outcome]]:
-    """Yield each run's position and outcome. Those that take the same steps share lanes, which changes no digit."""
-    groups: dict[object, list[list[int]]] = {}
-    for i, run in enumerate(runs):
-        fine = drives.fine_stretches(run.network, *run.steps())
-        batches = groups.setdefault((run.solver, run.steps(), run.watch.peaks, fine, run.until and i), [[]])
-        if batches[-1] and sum(len(runs[j].network) for j in batches[-1]) + len(run.network) > _SHARED_CELLS:
-            batches.append([])
-        batches[-1].append(i)
-    for batch in (batch for batches in groups.values() for batch in batches):
-        yield from zip(batch, _outcomes([runs[i] for i in batch], progress), strict=True)
+def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run, Outcome]]:
+    """Yield each run with its outcome. Those that take the same steps share lanes, which changes no digit of theirs."""
+    groups: dict[object, list[Run]] = defaultdict(list)
+    known = {}
+    for run in runs:
+        # Candidates mostly share their stimuli.
+        if (stimuli := (run.steps(), *map(id, run.network.stimuli))) not in known:
+            known[stimuli] = drives.fine_stretches(run.network, *run.steps())
+        fine = known[stimuli]
+        groups[run.solver, run.steps(), run.watch.peaks, fine, run.until and run].append(run)
+    for group in groups.values():
+        for batch in _batches(group):
+            yield from _together(batch, progress).items()
 
 
-def _outcomes(runs: Sequence[Run], progress: Progress) -> Sequence[Outcome]:
-    """If a batch fails as a whole, halve it until the cause stands alone."""
+def _batches(runs: Sequence[Run]) -> Iterator[list[Run]]:
+    batch: list[Run] = []
+    count = 0
+    for run in runs:
+        if batch and count + len(run.network) > _SHARED_CELLS:
+            yield batch
+            batch, count = [], 0
+        batch.append(run)
+        count += len(run.network)
+    yield batch
+
+
+def _together(runs: Sequence[Run], progress: Progress, span: tables.Span | None = None) -> dict[Run, Outcome]:
+    """Run a batch. Those whose potentials leave the tables start again with wider ones."""
     try:
-        return _together(runs, progress)
+        attempt = _Attempt(runs, span)
+        found = attempt.run(progress)
     except (InputError, WorkError) as error:
         if len(runs) == 1:
-            return [error]
-    for run in runs:
-        run.watch = Watch(run.network)
-    return [*_outcomes(runs[: len(runs) // 2], progress), *_outcomes(runs[len(runs) // 2 :], progress)]
-
-
-def _together(runs: Sequence[Run], progress: Progress) -> list[Result]:
-    """If a potential leaves the tables, start again with wider ones."""
-    mechanisms.refuse([cell for run in runs for cell in run.network.distinct_cells[0]], "the fast engine")
-    layout = Layout([run.network for run in runs], runs[0].solver.segment_length, runs[0].steps()[1])
-    span = tables.likely_span(layout.networks)
-    while (results := (attempt := _Attempt(runs, layout, span)).run(progress)) is None:
-        if span == span.widened():
-            raise attempt.runaway()
-        span = span.widened()
-        for run in runs:
+            return {runs[0]: error}
+        # Without those that are refused, or failing that in halves, until the cause stands alone.
+        found = _refusals(runs, span)
+        again = [[run for run in runs if run not in found]] if found else _halves(runs)
+    else:
+        again, span = [[run for run in runs if run not in found]], attempt.span.widened()
+    for batch in filter(None, again):
+        for run in batch:
             run.watch = Watch(run.network)
-    return results
+        found |= _together(batch, progress, span)
+    return found
+
+
+def _halves(runs: Sequence[Run]) -> list[list[Run]]:
+    return [list(runs[: len(runs) // 2]), list(runs[len(runs) // 2 :])]
+
+
+def _refusals(runs: Sequence[Run], span: tables.Span | None) -> dict[Run, Outcome]:
+    """Find the runs that are refused before their first step."""
+    found: dict[Run, Outcome] = {}
+    for half in _halves(runs):
+        try:
+            _Attempt(half, span)
+        except InputError as error:
+            found |= {half[0]: error} if len(half) == 1 else _refusals(half, span)
+    return found
 
 
 class _Attempt:
-    """One try at running some networks together."""
+    """One try at running some networks together, with tables over a `span`; by default the likely one."""
 
-    def __init__(self, runs: Sequence[Run], layout: Layout, span: tables.Span) -> None:
-        self._runs, self._layout, self._span = runs, layout, span
-        self._steps, self._dt = runs[0].steps()
+    def __init__(self, runs: Sequence[Run], span: tables.Span | None) -> None:
+        networks = [run.network for run in runs]
+        mechanisms.refuse([cell for network in networks for cell in network.distinct_cells[0]], "the fast engine")
+        self._runs, (self._steps, self._dt) = runs, runs[0].steps()
+        self._layout = layout = Layout(networks, runs[0].solver.segment_length, self._dt)
+        self.span = span = span or tables.likely_span(networks)
         edges = coupling.edges(layout)
         self._damping = coupling.damping(layout, edges, self._dt)
         bundles, halves = coupling.bundles(edges)
@@ -102,20 +129,24 @@ class _Attempt:
             self._tapping.taps(0),
         )
         self._models = {1: self._model}
+        # The runs that have left the tables, each with its error if no table would hold it, and their places.
+        self._strays: dict[Run, WorkError | None] = {}
+        self._halted = np.zeros(len(cables.v), bool)
         # Steps count in substeps while those are taken. The gates are already half a step ahead at `_fresh`.
         self._split, self._step, self._fresh, self._sample = 1, 0, 0, 0
         work = (len(cables.v) + len(gates.x) + len(bundles.weight) + len(self._model.channel_noise.modes)) // LANES
         width = self._stimulation.width + self._tapping.width
         self._stretch = max(1, min(_ROWS_PER_STRETCH // work, _VALUES_PER_STRETCH // width if width else 2**62))
 
-    def run(self, progress: Progress) -> list[Result] | None:
-        """Return the results, or None if a potential left the tables."""
+    def run(self, progress: Progress) -> dict[Run, Outcome]:
+        """Return the outcome of each run, but for those that need wider tables."""
         first, steps = self._runs[0], self._steps
         with compiling(kernel.advance):
             kernel.relax(self._model.cables, self._model.gates, True)
             if not kernel.advance.overloads:
                 kernel.advance(self._model, self._dt, 1, 0, 0, 0, 0)
         self._states.put_gates()
+        self._spikes.potentials(0.0)
         self._tapping.start(self._model)
         kernel.relax(self._model.cables, self._model.gates, False)
         fine = [step for stretch in drives.fine_stretches(first.network, steps, self._dt) for step in stretch]
@@ -124,8 +155,9 @@ class _Attempt:
         done = 0
         for stop in sorted({*fine, *windows, *asks, steps} - {0}):
             self._switch(SUBSTEPS if bisect.bisect(fine, done) % 2 else 1)
-            if not self._advance(stop * self._split, progress):
-                return None
+            self._advance(stop * self._split, progress)
+            if len(self._strays) == len(self._runs):
+                return {run: error for run, error in self._strays.items() if error}
             done = stop
             for _ in range(windows.count(stop)):
                 self._spikes.close_window()
@@ -134,7 +166,7 @@ class _Attempt:
                 if first.until(first.watch.spikes()):
                     break
         progress.advance((steps - done) * self._dt * len(self._runs))
-        return self._results(done * self._dt)
+        return self._results(done * self._dt) | {run: error for run, error in self._strays.items() if error}
 
     def _switch(self, split: int) -> None:
         """Change to whole steps or to substeps, with the gates brought level in between."""
@@ -145,9 +177,10 @@ class _Attempt:
             axial = layout.axial.reshape(-1, LANES).copy()
             np.add.at(axial, layout.parent, layout.axial.reshape(-1, LANES))
             stepping = cells.stepping(layout, dt, self._damping, self._stimulation.held + axial.ravel())
-            gates = old.gates._replace(table=cells.table(layout, dt, self._span))
+            gates = old.gates._replace(table=cells.table(layout, dt, self.span))
             self._models[split] = old._replace(cables=old.cables._replace(**stepping), gates=gates)  # type: ignore
         self._model = self._models[split]
+        self._model.cables.gain[self._halted] = 0
         if self._step:
             kernel.relax(old.cables, old.gates, False)
         else:
@@ -159,21 +192,17 @@ class _Attempt:
         self._fresh = self._step = self._step * split // self._split
         self._split = split
 
-    def _advance(self, last: int, progress: Progress) -> bool:
-        """Step up to `last`, and return whether all potentials stayed in the tables."""
+    def _advance(self, last: int, progress: Progress) -> None:
+        """Step up to `last`, or until no run is left in the tables."""
         dt, tick = self._dt / self._split, SUBSTEPS // self._split
-        while (first := self._step) < last:
+        while (first := self._step) < last and len(self._strays) < len(self._runs):
             until = min(last, 2 if first < 2 and self._runs[0].watch.peaks else first + self._stretch)
             model = self._model
             if self._stimulation.width or self._tapping.width:
                 driven = self._stimulation.drives(first, until, dt, model.cables.gain)
                 model = model._replace(drives=driven, taps=self._tapping.taps(until - first))
-            reached = kernel.advance(model, dt, tick, self._fresh, first, until, self._sample)
-            self._step, self._sample, count, inside = reached
-            if not inside:
-                return False
-            if not np.abs(model.cables.v).max() < tables.LIMIT_MV:
-                raise self.runaway()
+            self._step, self._sample, count = kernel.advance(model, dt, tick, self._fresh, first, until, self._sample)
+            self._halt_strays()
             if model.synapses.counts[LOST]:
                 raise WorkError("a cell that drives synapses crosses its threshold over 10,000 times a second; move it")
             if self._step == 2 and not self._fresh:
@@ -181,10 +210,37 @@ class _Attempt:
             self._spikes.events(count)
             self._tapping.add(model.taps, first, self._step, dt)
             progress.advance((self._step - first) * dt * len(self._runs))
-        return True
 
-    def _results(self, end: float) -> list[Result]:
-        dt, results = self._dt / self._split, []
+    def _halt_strays(self) -> None:
+        """Hold still every network of which a potential has left the tables, so that the others can go on."""
+        layout, cables = self._layout, self._model.cables
+        v = cables.v.reshape(-1, LANES)
+        outside, gated = ~(np.abs(v) < tables.LIMIT_MV), self._model.gates.node
+        outside[gated] |= (v[gated] < self.span.low) | (v[gated] > self.span.high)
+        if not outside.any():
+            return
+        cell, size = layout.filled[layout.node_block].ravel(), np.nan_to_num(np.abs(cables.v), nan=np.inf)
+        if not np.isfinite(v).all():
+            # That spreads to other lanes.
+            raise self._runaway(cell[size.argmax()])
+        owner = np.searchsorted(layout.offsets, cell, side="right") - 1
+        for i in np.unique(owner[outside.ravel()]):
+            worst = np.argmax(size * (owner == i))
+            self._strays[self._runs[i]] = self._runaway(cell[worst]) if size[worst] >= tables.LIMIT_MV else None
+            self._halted |= owner == i
+        halted = np.flatnonzero(self._halted)
+        cables.v[halted] = cables.v_ahead[halted] = self.span.low
+        cables.gain[halted] = cables.residual[halted] = 0
+
+    def _runaway(self, cell: int) -> WorkError:
+        return WorkError(
+            f"the potential of {self._layout.name(cell)} left ±{tables.LIMIT_MV} mV, the range of the fast engine's "
+            "tables; check its currents and conductances"
+        )
+
+    def _results(self, end: float) -> dict[Run, Outcome]:
+        dt = self._dt / self._split
+        results: dict[Run, Outcome] = {}
         if self._step - self._fresh > 1:
             self._spikes.edge(end - dt, dt, 1)
         self._spikes.potentials(end)
@@ -193,19 +249,11 @@ class _Attempt:
         self._tapping.finish()
         kernel.relax(self._model.cables, self._model.gates, False)
         for i, (run, first) in enumerate(zip(self._runs, self._layout.offsets, strict=False)):
+            if run in self._strays:
+                continue
             state = self._states.get(range(first, first + len(run.network))) if run.keep_state else ()
             tapped, probed = self._tapping.tapped(i), len(run.signals.taps)
             traces = tapped[probed:] if len(tapped) > probed else self._spikes.traces(i)
             traces = traces if run.recorded else np.empty((0, len(run.time)))
-            results.append(run.result(end, traces, state, tapped[:probed]))
+            results[run] = run.result(end, traces, state, tapped[:probed])
         return results
-
-    def runaway(self) -> WorkError:
-        """Return the error for a potential that no table can hold."""
-        v = np.abs(self._model.cables.v).reshape(-1, LANES)
-        row, lane = np.unravel_index(np.argmax(np.nan_to_num(v, nan=np.inf)), v.shape)
-        cell = self._layout.filled[self._layout.node_block[row], lane]
-        return WorkError(
-            f"the potential of {self._layout.name(cell)} left ±{tables.LIMIT_MV} mV, the range of the fast engine's "
-            "tables; check its currents and conductances"
-        )

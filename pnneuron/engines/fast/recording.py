@@ -48,11 +48,10 @@ class Spikes:
             event_value=np.empty(room),
             place=numbers(self._place[[cell for cells in traced for cell in cells]]),
             time=time,
-            traces=np.empty((len(time), self._columns[-1])),
+            traces=np.empty((self._columns[-1], len(time))),
         )
         self._ranges: list[np.ndarray] = []
         self._open_window()
-        self.potentials(0.0)
 
     def _history(self, age: int) -> np.ndarray:
         return self.readout.history[self._place + age * LANES].astype(float)
@@ -109,7 +108,7 @@ class Spikes:
 
     def traces(self, number: int) -> np.ndarray:
         """Return a run's traces, if they are from the spike sites."""
-        return self.readout.traces[: len(self._runs[number].time), self._columns[number] : self._columns[number + 1]].T
+        return self.readout.traces[self._columns[number] : self._columns[number + 1], : len(self._runs[number].time)]
 
 
 class _Series:

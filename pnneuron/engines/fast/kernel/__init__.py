@@ -9,18 +9,16 @@ sift = entry(watch.sift)
 
 
 @entry
-def advance(
-    m: Model, dt: float, tick: int, fresh: int, step: int, last: int, sample: int
-) -> tuple[int, int, int, bool]:
+def advance(m: Model, dt: float, tick: int, fresh: int, step: int, last: int, sample: int) -> tuple[int, int, int]:
     """Step from `step` to `last`, or until the buffer of events is full or a potential leaves the tables.
 
     At step `fresh` the gates are already half a step ahead, and the potentials have no history. A step is `tick`
-    substeps long. Returns the step and the sample reached, the number of events, and whether all stayed inside.
+    substeps long. Returns the step and the sample reached, and the number of events.
     """
     count, first = 0, step
     while step < last and count + len(m.readout.cell) <= len(m.readout.event_cell):
         if not membrane.locate(m.cables, m.gates):
-            return step, sample, count, False
+            break
         junctions.flow(m.cables, m.coupling, m.drives, step - first)
         stimuli.move_parameters(m.channels, m.drives, step - first)
         membrane.currents(m.cables, m.gates, m.channels, 0.0 if step == fresh else 1.0)
@@ -37,7 +35,7 @@ def advance(
         sample = readout.sample(m.readout, step, step == fresh, dt, sample)
         readout.tap(m.cables, m.gates, m.channel_noise, m.drives, m.taps, step - first)
         step += 1
-    return step, sample, count, True
+    return step, sample, count
 
 
 @entry

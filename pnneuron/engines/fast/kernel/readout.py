@@ -57,9 +57,13 @@ def sample(r: Readout, step: int, fresh: bool, dt: float, sample: int) -> int:
     """Interpolate the traces' samples that fall in this step."""
     while sample < len(r.time) and r.time[sample] <= (step + 1) * dt + 1e-9:
         offset = r.time[sample] / dt - step
-        for i in range(len(r.place)):
-            start, slope, curvature = _parabola(r, int(r.place[i]), fresh)
-            r.traces[sample, i] = start + offset * (slope + offset * curvature)
+        if abs(offset - 1) < 1e-8:
+            for i in range(len(r.place)):
+                r.traces[i, sample] = r.history[r.place[i]]
+        else:
+            for i in range(len(r.place)):
+                start, slope, curvature = _parabola(r, int(r.place[i]), fresh)
+                r.traces[i, sample] = start + offset * (slope + offset * curvature)
         sample += 1
     return sample
 

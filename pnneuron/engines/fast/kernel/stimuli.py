@@ -2,6 +2,7 @@
 
 from pnneuron.engines.fast.arrays import Cables, Channels, Driven, Drives
 from pnneuron.engines.fast.kernel.jit import inlined
+from pnneuron.engines.fast.kernel.lanes import load, splat, store
 
 
 @inlined
@@ -30,8 +31,13 @@ def move_parameters(channels: Channels, d: Drives, row: int) -> None:
 @inlined
 def clamps(c: Cables, d: Drives, row: int) -> None:
     """Add the currents of the electrodes and of scheduled biases."""
-    for i in range(len(d.currents.place)):
-        c.current[d.currents.place[i]] += value(d, d.currents, i, row)
+    if len(d.fed) and changed(d, row):
+        for i in range(len(d.fed)):
+            store(d.injected, d.fed[i], splat(0.0))
+        for i in range(len(d.currents.place)):
+            d.injected[d.currents.place[i]] += value(d, d.currents, i, row)
+    for i in range(len(d.fed)):
+        store(c.current, d.fed[i], load(c.current, d.fed[i]) + load(d.injected, d.fed[i]))
     for i in range(len(d.commands.place)):
         place, lead = d.commands.place[i], d.signals[row, d.commands.signal[i] + 1]
         c.diagonal[place] += d.conductance[i]
