@@ -23,12 +23,14 @@ def events(c: Cables, r: Readout, step: int, fresh: bool, dt: float, count: int)
     for block in range(len(r.node)):
         row = 3 * block
         v, before = load(c.v, r.node[block]), load(r.history, row)
+        # Read before anything is stored, or LLVM updates them by masked stores, which are slow on AMD's processors.
+        low, high, steepest = load(r.ranges, row), load(r.ranges, row + 1), load(r.ranges, row + 2)
         store(r.history, row + 2, load(r.history, row + 1))
         store(r.history, row + 1, before)
         store(r.history, row, v)
-        store(r.ranges, row, minimum(v, load(r.ranges, row)))
-        store(r.ranges, row + 1, maximum(v, load(r.ranges, row + 1)))
-        store(r.ranges, row + 2, maximum(v - before, load(r.ranges, row + 2)))
+        store(r.ranges, row, minimum(v, low))
+        store(r.ranges, row + 1, maximum(v, high))
+        store(r.ranges, row + 2, maximum(v - before, steepest))
         if r.peaks:
             rising = r.rising[block]
             found = (rising & less(v, before)) | (~rising & less(before, v))
