@@ -155,7 +155,8 @@ class Run:
         Among ranks, `gather` takes one item a cell and gives each as it is on the rank that holds the cell.
         """
         end = self.network.duration if math.isclose(end, self.network.duration, rel_tol=1e-9) else end
-        if peaks := self.watch.close():
+        peaks = self.watch.close()
+        if self.watch.peaks:
             state = tuple((replace(cell[0], peak=peak), *cell[1:]) for cell, peak in zip(state, peaks, strict=False))
         kept = np.searchsorted(self.time, end + 1e-9)
         time = self.time[:kept]

@@ -1,6 +1,6 @@
 """What both engines follow at each cell's spike site: its spikes, and how its potential ranges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ class Watch:
             self.add_turns(np.arange(self._count), np.full(self._count, time), v, sift)
             self._last = time, v.copy()
 
-    def close(self) -> list[PeakState]:
+    def close(self) -> Iterable[PeakState]:
         """Count the peaks that the run's end cut short, and return where each cell's search stands."""
         if not self.peaks:
             return []
@@ -89,7 +89,7 @@ class Watch:
         cells = np.flatnonzero(ended & (self._extreme > self._floor))
         self.add_spikes(cells, self._when[cells])
         self._rising[ended], self._extreme[ended] = False, v[ended]
-        return list(map(PeakState, self._rising.tolist(), self._extreme.tolist()))
+        return map(PeakState, self._rising.tolist(), self._extreme.tolist())
 
     def spikes(self) -> list[np.ndarray]:
         """Return each cell's spike times so far."""

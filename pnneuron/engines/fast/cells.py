@@ -1,11 +1,10 @@
 """The kernel's arrays for the cells of a layout, and their states in and out."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from pnneuron.engines.fast import DENSITY, GROUP, LANES, WINDOW, tables
+from pnneuron.engines.fast import DENSITY, GROUP, LANES, WINDOW, kernel, tables
 from pnneuron.engines.fast.arrays import POSITIVE, Cables, Channels, Gates, numbers, rows, starts, zeros
+from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.errors import InputError
 from pnneuron.model import SectionState
@@ -77,7 +76,9 @@ def table(layout: Layout, dt: float, span: tables.Span) -> np.ndarray:
         raise InputError(f"{len(layout.tables):,} different sets of gates are too many for the fast engine's tables")
     found = zeros(len(layout.tables) * span.entries)
     for own, (group, temperature) in zip(found.reshape(-1, span.entries, LANES), layout.tables, strict=True):
-        own[:] = tables.group_table(group, temperature, dt, span)
+        with compiling(kernel.tabulate):
+            for i, gate in enumerate(group):
+                kernel.tabulate(own, i, *tables.kinetics(gate, temperature, span), dt)
     return found
 
 
@@ -103,11 +104,11 @@ class States:
 
     def __init__(self, layout: Layout, cables: Cables, gates: Gates) -> None:
         self._layout, self._cables, self._gates = layout, cables, gates
-        self._given: list[tuple[np.ndarray, np.ndarray]] = []
-        self._known: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+        self._given: tuple[np.ndarray, np.ndarray] | None = None
+        self._known: dict[tuple[int, int], list[np.ndarray]] = {}
 
-    def _places(self, cell: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield, for each section of a cell, the places of its potentials and of its gates (a row per gate)."""
+    def _places(self, cell: int) -> list[np.ndarray]:
+        """Return each section's places in the first lane: a row for its potentials, and then one for each gate."""
         layout, block, cable = self._layout, self._layout.block[cell], self._layout.cable(cell)
         key = int(block), id(cable)
         if key not in self._known:
@@ -115,21 +116,26 @@ class States:
             for first, grid in zip(cable.first, cable.grids, strict=True):
                 nodes = layout.node_rows[block][first : first + len(grid.nodes)]
                 count = sum(map(len, layout.membranes[nodes[0]].powers))
-                own = np.add.outer(np.arange(count), [GROUP * layout.first_group[row] for row in nodes])
-                self._known[key].append((np.array(nodes) * LANES, own * LANES))
-        return ((v + layout.lane[cell], x + layout.lane[cell]) for v, x in self._known[key])
+                gates = np.add.outer(np.arange(count), [GROUP * layout.first_group[row] for row in nodes])
+                self._known[key].append(np.vstack([nodes, gates]) * LANES)
+        return self._known[key]
 
     def put_potentials(self) -> None:
         """Copy in the potentials of the networks' initial states."""
+        given = []
         for network, first in zip(self._layout.networks, self._layout.offsets, strict=False):
             for i, (cell, states) in enumerate(zip(network.cells, network.initial_state, strict=False), first):
-                for section, state, (v, x) in zip(cell.sections, states, self._places(i), strict=True):
-                    values = state.on_mesh(section, len(v), network.temperature)
-                    self._cables.v[v] = values[0]
-                    self._cables.residual[v] = values[0] - self._cables.v[v]
-                    self._given.append((x, values[1:]))
+                for section, state, places in zip(cell.sections, states, self._places(i), strict=True):
+                    at, values = (
+                        places + self._layout.lane[i],
+                        state.on_mesh(section, len(places[0]), network.temperature),
+                    )
+                    given.append((at[0], values[0], at[1:], values[1:]))
         v = self._cables.v.reshape(-1, LANES)
-        if self._given:
+        if given:
+            nodes, potentials, gates, values = (np.concatenate(parts, axis=None) for parts in zip(*given, strict=True))
+            self._cables.v[nodes], self._given = potentials, (gates, values)
+            self._cables.residual[nodes] = potentials - self._cables.v[nodes]
             # Empty lanes and branch points have no state of their own.
             v[:] = np.take_along_axis(v, self._layout.lane[self._layout.filled[self._layout.node_block]], axis=1)
             for row in np.flatnonzero(self._layout.capacitance[::LANES] == 0):
@@ -138,14 +144,16 @@ class States:
 
     def put_gates(self) -> None:
         """Copy in the gates that `put_potentials` found."""
-        for places, values in self._given:
+        if self._given:
+            places, values = self._given
             self._gates.x[places] = values
             self._gates.residual[places] = values - self._gates.x[places]
 
     def get(self, cells: range) -> tuple[CellState, ...]:
         """Copy out the state of some cells."""
         v, x = self._cables.v.astype(float) + self._cables.residual, self._gates.x.astype(float) + self._gates.residual
-        return tuple(
-            tuple(SectionState.from_mesh(np.vstack([v[nodes], x[own]])) for nodes, own in self._places(cell))
-            for cell in cells
-        )
+        found = []
+        for cell in cells:
+            sections = (places + self._layout.lane[cell] for places in self._places(cell))
+            found.append(tuple(SectionState.from_mesh(np.vstack([v[at[0]], x[at[1:]]])) for at in sections))
+        return tuple(found)

@@ -17,6 +17,7 @@ from pnneuron.engines.run import Outcome, Run, Solver, succeeded
 from pnneuron.engines.watch import WINDOWS, Watch
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Cell, Network, Result, Section, mechanisms
+from pnneuron.model.channels import hh_channels
 from pnneuron.progress import Progress
 
 _ROWS_PER_STRETCH = 10_000_000
@@ -27,7 +28,7 @@ _SHARED_CELLS = 128
 
 def prepare() -> None:
     """Compile the kernel, or load it from the cache."""
-    network = Network((Cell("empty", (Section("soma", 1, 1),)),), duration=0.01, spike_time="peak")
+    network = Network((Cell("hh", (Section("soma", 1, 1, hh_channels()),)),), duration=0.01, spike_time="peak")
     integrate(Run(network, Solver("fast")), Progress("", 0))
 
 

@@ -1,4 +1,4 @@
-"""Tables of the gates' kinetics for one time step."""
+"""The potentials that the gates' tables cover, and the kinetics there."""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnneuron.engines.fast import DENSITY, GROUP
+from pnneuron.engines.fast import DENSITY
 from pnneuron.errors import InputError
 from pnneuron.model import Gate, Network, VoltageClamp
 
@@ -51,20 +51,16 @@ def likely_span(networks: Iterable[Network]) -> Span:
     return Span(low, high)
 
 
-@lru_cache(maxsize=64)
-def group_table(gates: tuple[Gate, ...], temperature: float, dt: float, span: Span) -> np.ndarray:
-    """Return a row per potential: the steady states, the shares of the way to them in `dt`, and their slopes."""
-    v, values = np.arange(span.entries) / DENSITY + span.low, np.zeros((2, 2, GROUP, span.entries))
+@lru_cache(maxsize=256)
+def kinetics(gate: Gate, temperature: float, span: Span) -> tuple[np.ndarray, np.ndarray]:
+    """Return a gate's steady state and time constant at each entry of the tables."""
     with np.errstate(over="ignore", divide="ignore"):
-        for i, gate in enumerate(gates):
-            values[0, 0, i], tau = gate.kinetics(v, temperature)
-            # The trapezoid rule lags a moving steady state by exactly tau. The exponential 1 - exp(-dt / tau),
-            # though exact at a fixed potential, lags by more, and slows the rhythm.
-            values[0, 1, i] = np.minimum(dt / (tau + dt / 2), 1)
-    values[1, ..., :-1] = values[0, ..., 1:] - values[0, ..., :-1]
-    for gate, steepness in zip(gates, np.abs(values[1, 0]).max(axis=1), strict=False):
-        if not steepness <= _STEEPEST:
-            raise InputError(
-                f"gate {gate.name!r} is too steep for the fast engine's {1 / DENSITY} mV tables; use NEURON"
-            )
-    return values.reshape(-1, span.entries).T.astype(np.float32, order="C")
+        steady, tau = gate.kinetics(_potentials(span), temperature)
+    if not np.abs(steady[1:] - steady[:-1]).max() <= _STEEPEST:
+        raise InputError(f"gate {gate.name!r} is too steep for the fast engine's {1 / DENSITY} mV tables; use NEURON")
+    return steady, tau
+
+
+@lru_cache(maxsize=4)
+def _potentials(span: Span) -> np.ndarray:
+    return np.arange(span.entries) / DENSITY + span.low

@@ -1,6 +1,9 @@
 """The compiled time step: staggered Crank-Nicolson, with gates half a step ahead of the potentials."""
 
+import numpy as np
+
 from pnneuron.engines import watch
+from pnneuron.engines.fast import GROUP
 from pnneuron.engines.fast.arrays import Cables, Gates, Model
 from pnneuron.engines.fast.kernel import junctions, membrane, noise, readout, stimuli, synapses
 from pnneuron.engines.fast.kernel.jit import entry
@@ -42,3 +45,17 @@ def advance(m: Model, dt: float, tick: int, fresh: int, step: int, last: int, sa
 def relax(c: Cables, g: Gates, fully: bool) -> None:
     """Move the gates towards their steady state at the present potentials: all the way, or by half a step."""
     membrane.relax(c, g, fully)
+
+
+@entry
+def tabulate(table: np.ndarray, i: int, steady: np.ndarray, tau: np.ndarray, dt: float) -> None:
+    """Enter gate `i` in its group's table: the steady states, the shares of the way to them in `dt`, and the slopes."""
+    before = 0.0
+    for k in range(len(table)):
+        # The trapezoid rule lags a moving steady state by exactly tau. The exponential 1 - exp(-dt / tau),
+        # though exact at a fixed potential, lags by more, and slows the rhythm.
+        share = min(dt / (tau[k] + dt / 2), 1.0)
+        table[k, i], table[k, GROUP + i] = steady[k], share
+        if k:
+            table[k - 1, 2 * GROUP + i], table[k - 1, 3 * GROUP + i] = steady[k] - steady[k - 1], share - before
+        before = share
