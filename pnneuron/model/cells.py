@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -159,7 +159,7 @@ class Cell:
     @property
     def spike_site(self) -> Site:
         """Where spikes and traces are read."""
-        return Site(self.sections[0].name, 1.0)
+        return _as_site(self.sections[0].name)
 
     def index(self, site: Site) -> int:
         """Return the index of the section that holds `site`."""
@@ -168,6 +168,7 @@ class Cell:
         return self._numbers[site.section]
 
 
+@lru_cache(maxsize=256)
 def _as_site(parent: str | Site) -> Site:
     return parent if isinstance(parent, Site) else Site(parent, 1.0)
 

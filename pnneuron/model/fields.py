@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from pnneuron.limits import MAX_JUNCTIONS
 
 # What `Network.select` takes: numbers, cells' names and populations' names.
 Cells = int | np.integer | str | Iterable[int | np.integer | str]
+
+T = TypeVar("T")
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
@@ -63,6 +65,23 @@ def check(owner: Any) -> None:
     for field, (_, _, above, at_least, at_most) in declared(owner).items():
         value = owner.__dict__[field]
         owner.__dict__[field] = check_number(field, value, above=above, at_least=at_least, at_most=at_most)
+
+
+def renumbered(owner: T, changes: Mapping[str, Any]) -> T:
+    """Return a copy with other declared numbers, or with sequences of parts that differ only in their numbers.
+
+    It checks the new numbers against their bounds and nothing else, which is far quicker than making the whole anew.
+    """
+    copy, quantities = object.__new__(type(owner)), declared(owner)
+    values = copy.__dict__
+    values.update(owner.__dict__)
+    for field, value in changes.items():
+        if field in quantities:
+            _, _, above, at_least, at_most = quantities[field]
+            values[field] = check_number(field, value, above=above, at_least=at_least, at_most=at_most)
+        else:
+            values[field] = tuple(value)
+    return copy
 
 
 def number(owner: Any, field: str, **bounds: float) -> None:

@@ -16,7 +16,7 @@ from pnneuron.model import fields
 from pnneuron.model.cells import Cell, CellState, SectionState, Site
 from pnneuron.model.connections import Junction, Synapse
 from pnneuron.model.mechanisms import kept_names, mechanisms_in, state_names
-from pnneuron.model.stimuli import Noise, Stimulus
+from pnneuron.model.stimuli import ChannelNoise, Noise, Schedule, Stimulus
 from pnneuron.model.synapses import Projection
 from pnneuron.model.targets import Targets, resolve, restricted
 
@@ -32,6 +32,8 @@ def distinct(items: Sequence[T]) -> tuple[list[T], np.ndarray]:
     """Return the distinct items in order of first use, and each item's index among them."""
     # Networks repeat a few objects thousands of times, and hashing a dataclass is slow.
     objects = dict(zip(map(id, items), items, strict=True))
+    if len(objects) == 1:
+        return [items[0]], np.zeros(len(items), np.intp)
     order: dict[T, int] = {}
     index = {key: order.setdefault(item, len(order)) for key, item in objects.items()}
     return list(order), np.fromiter(map(index.__getitem__, map(id, items)), np.intp, len(items))
@@ -201,7 +203,7 @@ class Network:
     @property
     def thresholds(self) -> np.ndarray:
         """The spike threshold of each cell, mV."""
-        return np.broadcast_to(np.asarray(self.threshold, dtype=float), len(self))
+        return np.full(len(self), self.threshold)
 
     def members(self, population: str) -> np.ndarray:
         """Return the numbers of the cells in `population`."""
@@ -293,6 +295,17 @@ class Network:
         if isinstance(changes.get("cells"), Sized) and len(changes["cells"]) != len(self):
             changes.setdefault("names", ())
         return dataclasses.replace(self, **changes)
+
+    def _renumbered(self, changes: Mapping[str, Any]) -> "Network":
+        """As `fields.renumbered`. The wiring stays as it was checked, and what depends on numbers is found anew."""
+        copy = fields.renumbered(self, changes)
+        for stale in ("distinct_cells", "distinct_junctions", "junction_sites"):
+            copy.__dict__.pop(stale, None)
+        if changes.keys() & {"stimuli", "synapses"} or any(
+            isinstance(x, Schedule | ChannelNoise) for x in self.stimuli
+        ):
+            copy.__dict__["targets"] = resolve(copy)
+        return copy
 
     @classmethod
     def from_graph(

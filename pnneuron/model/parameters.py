@@ -6,15 +6,16 @@ A network resolves its schedules here, so this module cannot import it, and take
 
 import dataclasses
 import itertools
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pnneuron.errors import InputError, check_number, unknown, warn
+from pnneuron.errors import InputError, ModelWarning, check_number, collected_warnings, unknown, warn
 from pnneuron.model import fields, shifman
-from pnneuron.model.cells import Cell, SectionState
+from pnneuron.model.cells import Cell, Section, SectionState
+from pnneuron.model.channels import Channel, HHGate, SigmoidGate
 from pnneuron.model.connections import Junction
 from pnneuron.model.fields import Quantity
 from pnneuron.model.mechanisms import Mechanism
@@ -38,6 +39,8 @@ OF_JUNCTIONS = ("junction.g_max", "junction.g_min", "junction.slope", "g_min", "
 # A Synapse's word and a Projection's for one thing. Either covers both.
 _PEAKS = {"g_max", "weight"}
 _MAX_HINTS = 20_000
+# No check of these parts relates one number to another.
+_INDEPENDENT = {Cell, Section, Channel, HHGate, SigmoidGate}
 
 
 class Address(NamedTuple):
@@ -103,6 +106,8 @@ def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
 
 
 def _with_numbers(part: Any, changes: dict[str, Any]) -> Any:
+    if type(part) in _INDEPENDENT and not getattr(part, "mechanisms", ()):
+        return fields.renumbered(part, changes)
     if isinstance(part, _Setting):
         return changes[part.field]
     if isinstance(part, Mechanism):
@@ -122,24 +127,35 @@ def _with_numbers(part: Any, changes: dict[str, Any]) -> Any:
     return dataclasses.replace(part, **changes)
 
 
-def rebuilt(part: Any, values: Iterable[tuple[Address, float]], depth: int = 0) -> Any:
+class _Plan:
+    """Addresses sorted by the parts that they lead through. Each comes with the position of its new value."""
+
+    def __init__(self, positions: Iterable[tuple[Address, int]], depth: int = 0) -> None:
+        self._numbers: dict[str, int] = {}
+        below = defaultdict(list)
+        for address, position in positions:
+            if len(address.path) == depth:
+                self._numbers[address.field] = position
+            else:
+                below[address.path[depth]].append((address, position))
+        self._below = {step: _Plan(inner, depth + 1) for step, inner in below.items()}
+
+    def applied(self, part: Any, values: Sequence[float]) -> Any:
+        changes: dict[str, Any] = {field: values[position] for field, position in self._numbers.items()}
+        for (holder, i), plan in self._below.items():
+            if holder not in changes:
+                changes[holder] = list(getattr(part, holder))
+            child = changes[holder][i]
+            try:
+                changes[holder][i] = plan.applied(child, values)
+            except InputError as error:
+                raise InputError(f"{child.name}: {error}") from None
+        return _with_numbers(part, changes) if changes else part
+
+
+def rebuilt(part: Any, values: Mapping[Address, float]) -> Any:
     """Return `part` with the numbers at some addresses changed. It shares every other part with the original."""
-    changes: dict[str, Any] = {}
-    below = defaultdict(list)
-    for address, value in values:
-        if len(address.path) == depth:
-            changes[address.field] = value
-        else:
-            below[address.path[depth]].append((address, value))
-    for (holder, i), inner in below.items():
-        if holder not in changes:
-            changes[holder] = list(getattr(part, holder))
-        child = changes[holder][i]
-        try:
-            changes[holder][i] = rebuilt(child, inner, depth + 1)
-        except InputError as error:
-            raise InputError(f"{child.name}: {error}") from None
-    return _with_numbers(part, changes) if changes else part
+    return _Plan((address, i) for i, address in enumerate(values)).applied(part, list(values.values()))
 
 
 @dataclasses.dataclass(eq=False)
@@ -231,7 +247,9 @@ def assembled(model: T, parts: Iterable[tuple[str, Iterable[int], Any]]) -> T:
             changes |= _per_cell(network, holder, changed)
         else:
             changes[holder] = [changed.get(i, old) for i, old in enumerate(getattr(network, holder))]
-    return network.replace(**changes) if changes else model
+    if "v_init" in new or "threshold" in new:
+        return network.replace(**changes)
+    return network._renumbered(changes) if changes else model
 
 
 def _per_cell(network: Any, field: str, changed: dict[int, float]) -> dict[str, Any]:
@@ -386,6 +404,11 @@ class Parameters(Generic[T]):
                 rivals[claim.group][name] = claim
                 self._covered[name].update((claim.group, address) for address in claim.addresses)
         self._setters = {group: self._settled(claims) for group, claims in rivals.items()}
+        position = {name: i for i, name in enumerate(self.names)}
+        self._plans = {
+            group: _Plan((address, position[name]) for address, name in setters.items())
+            for group, setters in self._setters.items()
+        }
 
     def _settled(self, claims: dict[str, Claim]) -> dict[Address, str]:
         """Return the name that sets each address of one group."""
@@ -439,11 +462,8 @@ class Parameters(Generic[T]):
     def changed(self, values: Iterable[float]) -> T:
         """Return a copy of the model with a value for each name, in order."""
         given = zip(self.names, values, self._translated, strict=True)
-        new = {name: check_number(name, value) * each.factor for name, value, each in given}
-        parts = [
-            (group.holder, group.members, rebuilt(group.part, [(x, new[name]) for x, name in setters.items()]))
-            for group, setters in self._setters.items()
-        ]
+        new = [check_number(name, value) * each.factor for name, value, each in given]
+        parts = [(group.holder, group.members, plan.applied(group.part, new)) for group, plan in self._plans.items()]
         return assembled(self.model, parts)
 
     def warn_of_slips(self, values: Iterable[float]) -> None:
@@ -456,6 +476,22 @@ class Parameters(Generic[T]):
 def _mean(weighted: Sequence[tuple[float, int]]) -> float:
     values, weights = zip(*weighted, strict=True)
     return values[0] if min(values) == max(values) else float(np.average(values, weights=weights))
+
+
+# Only the latest, since it keeps its model in memory.
+_latest: deque[tuple[Parameters[Any], list[ModelWarning]]] = deque(maxlen=1)
+
+
+def _resolved(model: T, names: tuple[str, ...]) -> Parameters[T]:
+    """Return `Parameters`, with their warnings. A loop over values finds its names resolved by the turn before."""
+    chosen, doubts = _latest[0] if _latest else (None, [])
+    if chosen is None or chosen.model is not model or chosen.names != names:
+        with collected_warnings() as doubts:
+            chosen = Parameters(model, names)
+        _latest.append((chosen, doubts))
+    for doubt in doubts:
+        warn(doubt.kind, str(doubt))
+    return chosen
 
 
 def with_parameters(part: T, values: Mapping[str, float]) -> T:
@@ -475,7 +511,7 @@ def with_parameters(part: T, values: Mapping[str, float]) -> T:
         raise InputError(f'parameters are given by name, such as {{"k.reversal": -63}}, not as {values!r}')
     if not values:
         return part
-    chosen = Parameters(part, values)
+    chosen = _resolved(part, tuple(values))
     changed = chosen.changed(values.values())
     chosen.warn_of_slips(values.values())
     return changed

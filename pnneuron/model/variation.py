@@ -51,7 +51,7 @@ def vary(network: Network, spreads: Mapping[str, float], seed: int = 0) -> Netwo
             for i in group.members:
                 values = drawn[group, i]
                 values |= {x: _drawn(values.get(x, x.value), x.quantity.scale, spread, draws[i]) for x in addresses}
-    parts = [(group.holder, [i], rebuilt(group.part, values.items())) for (group, i), values in drawn.items()]
+    parts = [(group.holder, [i], rebuilt(group.part, values)) for (group, i), values in drawn.items()]
     return assembled(network, parts)
 
 

@@ -145,3 +145,29 @@ def test_a_junction_is_cut_by_the_first_of_two_lesions():
     network = NETWORK.replace(stimuli=cuts, duration=6)
     result = pn.simulate(network, "fast", probes=[pn.Probe(1, "junction.i", index=i) for i in (0, 3)])
     assert [result.time[np.flatnonzero(signal)[-1]] for signal in result.signals] == pytest.approx([2, 4], abs=0.011)
+
+
+@pytest.mark.parametrize(
+    "name", ["na.g_max", "relay.soma.length", "junction.g_max", "synapse.g_max", "clamp.0.amplitude", "temperature"]
+)
+@pytest.mark.parametrize("stimuli", [[], [pn.Schedule("na.g_max", 0.5, relative=True)]])
+def test_a_changed_network_is_as_if_made_anew(name, stimuli):
+    network = NETWORK.replace(stimuli=[*NETWORK.stimuli[:3], *stimuli])
+    chosen = Parameters(network, [name])
+    changed = chosen.changed(chosen.values * 0.9)
+    anew = changed.replace()
+    assert changed == anew != network and changed.targets == anew.targets
+    assert changed.junction_sites == anew.junction_sites
+    assert changed.distinct_cells[0] == anew.distinct_cells[0]
+    assert changed.distinct_junctions[0] == anew.distinct_junctions[0]
+
+
+def test_a_loop_over_values_checks_and_warns_at_every_turn():
+    names = {"pacemaker.k.g_max": 0.1, "soma.k.g_max": 0.2}
+    lone = pn.Network([ilies.PACEMAKER])
+    for _ in range(2):
+        with pytest.warns(pn.ModelWarning, match="overrides all"):
+            pn.with_parameters(lone, names)
+    with pytest.raises(pn.InputError, match="soma: k: g_max must be at least 0"), pytest.warns(pn.ModelWarning):
+        pn.with_parameters(lone, dict.fromkeys(names, -1))
+    assert pn.with_parameters(lone, {"k.g_max": 1}).cells != pn.with_parameters(NETWORK, {"k.g_max": 1}).cells
