@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from pnneuron.engines import checks, sites, validity
-from pnneuron.engines.run import Outcome, Run, Solver, succeeded
+from pnneuron.engines.run import Check, Outcome, Run, Solver, concluded, sample_alike, succeeded
 from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, warn
 from pnneuron.model import Network, Probe, Result, Site
 from pnneuron.model.fields import Cells
@@ -92,6 +92,7 @@ def simulate(  # type: ignore[misc]
     record, probes = (list(x) if isinstance(x, Iterator) else x for x in (record, probes))  # type: ignore[assignment]
     networks = [each if duration is None else each.replace(duration=duration) for each in networks]
     runs = [Run(each, solver, record, record_step, record_site, keep_state, until, probes) for each in networks]
+    sample_alike(runs, copies=True)
     results = _checked(runs, solver, progress)
     return results[0] if single else results
 
@@ -112,14 +113,18 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
                 with collected_warnings("all") as raised:
                     results.append(module.integrate(run, shown))
                 warnings += raised
+    steps = concluded(list(map(_step, runs, results, doubted)), _rerun_all)
+    thresholds = concluded(list(map(checks.spikes, runs, results)), _rerun_all)
     for i, (run, result) in enumerate(zip(runs, results, strict=True)):
-        step = checks.step(run, result, rerun)
-        if doubted[i] and not step:
-            step = sites.check_sites(run, result, doubted[i], rerun)
-        doubts = {"step": step, "threshold": checks.threshold(run, result, rerun)}
-        warnings = said[i] + _said(doubts | {"conversion": validity.outside(run.network, run.watch)})
-        results[i] = replace(result, warnings=tuple(warnings), final_state=result.final_state if wanted[i] else ())
+        doubts = {"step": steps[i], "threshold": thresholds[i], "conversion": validity.outside(run.network, run.watch)}
+        if (warnings := said[i] + _said(doubts)) or doubted[i]:
+            results[i] = replace(result, warnings=tuple(warnings), final_state=result.final_state if wanted[i] else ())
     return results
+
+
+def _step(run: Run, result: Result, doubted: list[Probe]) -> Check:
+    message = yield from checks.step(run, result)
+    return (yield from sites.step(run, result, doubted)) if doubted and not message else message
 
 
 def _said(messages: Mapping[str, str | None]) -> list[ModelWarning]:
@@ -136,7 +141,10 @@ def attempt(
     keep_state: bool = False,
     probes: Sequence[Probe] = (),
 ) -> list[Outcome]:
-    """Run as `simulate` does, but with no checks, warnings or progress. A network that fails gets its error."""
+    """Run as `simulate` does, but with no checks, warnings or progress. A network that fails gets its error.
+
+    The results share one array of sample times.
+    """
     requests: list[Run | InputError] = []
     with collected_warnings():
         for network in networks:
@@ -144,30 +152,28 @@ def attempt(
                 requests.append(Run(network, solver, record, record_step, record_site, keep_state, None, probes))
             except InputError as error:
                 requests.append(error)
-    outcomes = iter(_rerun_all([request for request in requests if isinstance(request, Run)]))
+    runs = [request for request in requests if isinstance(request, Run)]
+    sample_alike(runs, copies=False)
+    outcomes = iter(_rerun_all(runs))
     return [next(outcomes) if isinstance(request, Run) else request for request in requests]
 
 
 def _rerun_all(runs: Sequence[Run]) -> list[Outcome]:
     """Return the outcome of a `rerun` of each. All are on one engine."""
-    found: dict[Run, Outcome] = {}
-    if runs and runs[0].solver.engine == "fast":
-        with collected_warnings():
-            found.update(_module(runs[0].solver).integrate_all(runs, Progress("", 0)))
-    else:
-        for run in runs:
-            try:
-                found[run] = rerun(run)
-            except (InputError, WorkError) as error:
-                found[run] = error
+    if not runs or runs[0].solver.engine != "fast":
+        return [rerun(run) for run in runs]
+    with collected_warnings():
+        found = dict(_module(runs[0].solver).integrate_all(runs, Progress("", 0)))
     return [found[run] for run in runs]
 
 
-def rerun(run: Run) -> Result:
+def rerun(run: Run) -> Outcome:
     """Run for a check's sake: with no checks, warnings or progress."""
-    with collected_warnings():
-        result: Result = _module(run.solver).integrate(run, Progress("", 0))
-    return result
+    try:
+        with collected_warnings():
+            return _module(run.solver).integrate(run, Progress("", 0))
+    except (InputError, WorkError) as error:
+        return error
 
 
 def _module(solver: Solver) -> ModuleType:

@@ -1,6 +1,8 @@
-"""Reasons to doubt that a run's spikes are the model's. Each check returns a message, or None."""
+"""Reasons to doubt that a run's spikes are the model's. Each check ends in a message, or None."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from pnneuron.analysis.locking import gated
 from pnneuron.analysis.rhythm import least_spike
 from pnneuron.analysis.spikes import SMALLEST_MV
-from pnneuron.engines.run import FAST_DT_MS, Run
+from pnneuron.engines.run import FAST_DT_MS, Check, Run, Solver, concluded
 from pnneuron.engines.sites import largest_conductances
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Network, Result, VoltageClamp, Waveform
@@ -17,7 +19,6 @@ from pnneuron.model.network import is_noisy
 from pnneuron.model.plausibility import slips
 from pnneuron.model.stimuli import Noise
 
-Rerun = Callable[[Run], Result]
 _LISTED = 3
 _SHORTEST_MS = 5.0
 _UNDRIVEN_MS = 100.0
@@ -58,11 +59,16 @@ def _false_peaks(result: Result) -> str | None:
     )
 
 
-def threshold(run: Run, result: Result, rerun: Rerun | None = None) -> str | None:
+def threshold(run: Run, result: Result) -> str | None:
+    """Return the message of `spikes` for a run that cannot be repeated."""
+    return concluded([spikes(run, result)], lambda runs: [WorkError("it cannot be repeated")])[0]
+
+
+def spikes(run: Run, result: Result) -> Check:
     """Look for cells that go on oscillating in the second half of the run, but give no spikes; or for false peaks.
 
     What a stimulus does to a cell, or to its neighbours, is no rhythm. So a driven network's cells are named only if
-    they also oscillate in a `rerun` with the stimuli held still.
+    they also oscillate in a run with the stimuli held still.
     """
     if message := _false_peaks(result):
         return message
@@ -70,7 +76,7 @@ def threshold(run: Run, result: Result, rerun: Rerun | None = None) -> str | Non
     if missed and (still := _held_still(run.network)) is not None:
         again = Run(still, run.solver)
         try:
-            undriven = _missed(again, rerun(again)) if rerun else {}
+            undriven = _missed(again, (yield again))
         except (InputError, WorkError):
             undriven = {}
         missed = {cell: swing for cell, swing in missed.items() if cell in undriven}
@@ -96,6 +102,8 @@ def _missed(run: Run, result: Result) -> dict[int, tuple[float, float]]:
     if not silent or result.duration < max(network.duration, _SHORTEST_MS):
         return {}
     bottom, top = np.maximum(*low), np.minimum(*high)
+    if (top - bottom).max() < SMALLEST_MV:
+        return {}
     neighbours, pairs = np.zeros(len(network)), network.edge_array
     np.maximum.at(neighbours, pairs.ravel(), (top - bottom)[pairs[:, ::-1].ravel()])
     least = np.maximum(least_spike(neighbours), SMALLEST_MV)
@@ -123,14 +131,12 @@ def _onsets(network: Network) -> list[float]:
     return found
 
 
-def step(run: Run, result: Result, rerun: Rerun) -> str | None:
+def step(run: Run, result: Result) -> Check:
     """Where a setting may be too coarse, run the first cycles again with finer ones and compare the frequencies."""
     if not gated(run.network).any():
         return None
     for setting, factor, order in _suspects(run, result):
-        stimuli = [stimulus for stimulus in run.network.stimuli if not isinstance(stimulus, Noise)]
-        start = run.network.replace(duration=_first_cycles(run, result), stimuli=stimuli)
-        if message := _refined(start, run, setting, factor, order, rerun):
+        if message := (yield from _refined(run, result, setting, factor, order)):
             return message
     return None
 
@@ -187,21 +193,37 @@ def coupling(network: Network, dt: float) -> float:
     return float((load / capacitance).max()) * dt
 
 
-def _refined(network: Network, run: Run, setting: str, factor: int, order: int, rerun: Rerun) -> str | None:
+def _start(network: Network, solver: Solver, end: float) -> Generator[Run, Result, "_Rhythm"]:
+    """Ask for a run up to `end` ms. On the fast engine it keeps its steps, so that those of any length share lanes."""
+    run = Run(network if solver.engine == "fast" else network.replace(duration=end), solver)
+    run.needed = end
+    return _Rhythm((yield run).spikes, end)
+
+
+def _refined(run: Run, result: Result, setting: str, factor: int, order: int) -> Check:
     """Refine one setting until the frequencies stand still, and say how far the first were from them."""
-    solver, value = run.solver, getattr(run.solver, setting)
+    network, solver, value, end = run.network, run.solver, getattr(run.solver, setting), _first_cycles(run, result)
     if setting == "segment_length":
         value = min(value, max(s.length for cell in network.distinct_cells[0] for s in cell.sections))
-    first = fine = _Rhythm(rerun(Run(network, solver)).spikes)
+    if any(isinstance(stimulus, Noise) for stimulus in network.stimuli):
+        network = network.replace(stimuli=[x for x in network.stimuli if not isinstance(x, Noise)])
+        first = fine = yield from _start(network, solver, end)
+    else:
+        first = fine = _Rhythm(result.spikes, end)
+    if setting == "dt" and not first.firing.any() and value > factor * _FINE_MS:
+        # If the first step that can be trusted gives no rhythm either, those in between have nothing to add.
+        trusted_dt = value / factor ** math.ceil(math.log(value / _FINE_MS, factor))
+        with suppress(InputError, WorkError):
+            if not (yield from _start(network, replace(solver, dt=trusted_dt), end)).firing.any():
+                return None
     for _ in range(_REFINEMENTS):
         try:
-            coarse, fine = fine, _Rhythm(rerun(Run(network, replace(solver, **{setting: value / factor}))).spikes)
+            coarse, fine = fine, (yield from _start(network, replace(solver, **{setting: value / factor}), end))
         except (InputError, WorkError):
             break
         value /= factor
         # Two coarse steps may agree only in that both stagger the rhythm, or both silence it.
-        firing = fine.counts > 2
-        trusted = setting != "dt" or value <= _FINE_MS or (firing.any() and fine.regular[firing].all())
+        trusted = setting != "dt" or value <= _FINE_MS or (fine.firing.any() and fine.regular[fine.firing].all())
         if trusted and coarse.against(fine)[1] < _TOLERANCE / 2:
             break
     cell, error = first.against(fine)
@@ -216,17 +238,19 @@ def _refined(network: Network, run: Run, setting: str, factor: int, order: int, 
     cvode = ", or leave dt out for CVode" if setting == "dt" and solver.engine == "neuron" else ""
     return (
         f"{named} = {getattr(solver, setting):g}{unit} is too coarse for this rhythm{cause}: "
-        f"over the first {network.duration:.3g} ms cell {cell} fires{unevenly} at {first.frequency[cell]:.1f} Hz, "
+        f"over the first {end:.3g} ms cell {cell} fires{unevenly} at {first.frequency[cell]:.1f} Hz, "
         f"against {fine.frequency[cell]:.1f} Hz with {setting} = {value:.2g}{unit}; use that or less{cvode}"
     )
 
 
 class _Rhythm:
-    """Each cell's frequency after its first few spikes, and whether it is regular."""
+    """Each cell's frequency from after its first few spikes up to `end` ms, and whether it is regular."""
 
-    def __init__(self, spikes: Sequence[np.ndarray]) -> None:
+    def __init__(self, spikes: Sequence[np.ndarray], end: float) -> None:
+        spikes = [train[train <= end] for train in spikes]
         intervals = [np.diff(train[len(train) // 3 :]) for train in spikes]
         self.counts = np.array([len(train) for train in spikes])
+        self.firing = self.counts > 2
         self.frequency = np.array([1000 / np.median(x) if len(x) else 0.0 for x in intervals])
         self.mean = np.array([x.mean() if len(x) else np.nan for x in intervals])
         self.cv = np.array([x.std() / x.mean() if len(x) > 1 else np.nan for x in intervals])
@@ -239,7 +263,7 @@ class _Rhythm:
         # A coarse step can also make a regular rhythm stagger around about the right frequency.
         errors = np.fmax.reduce([np.abs(signed), np.abs(truth.mean / self.mean - 1), (self.cv - truth.cv) / 2])
         errors = np.where(truth.regular, errors - truth.cv, 0)
-        compared = np.maximum(self.counts, truth.counts) > 2
+        compared = self.firing | truth.firing
         irregular = np.flatnonzero(compared & ~truth.regular)
         if 2 * len(irregular) > compared.sum():
             # Irregular cells magnify any difference, so only a shift that they share counts.
@@ -247,5 +271,9 @@ class _Rhythm:
             scatter = np.nan_to_num(truth.cv[irregular]).mean() / np.sqrt(len(irregular))
             errors[:] = 0
             errors[middle] = abs(signed[middle]) - 2 * scatter
+            # But no irregularity explains half as many spikes again.
+            fewer, more = sorted([self.counts[irregular].sum(), truth.counts[irregular].sum()])
+            if more > 1.5 * fewer + 2 * len(irregular):
+                errors[middle] = 1 - fewer / more
         worst = int(np.argmax(errors))
         return worst, float(errors[worst])

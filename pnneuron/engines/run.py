@@ -2,9 +2,9 @@
 
 import importlib.metadata
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -68,15 +68,20 @@ class Solver:
 
     def resolved(self) -> "Solver":
         """Return a copy with the engine's defaults filled in. The fast engine's own mesh stays None."""
-        if self.engine == "fast":
-            return replace(self, dt=self.dt or FAST_DT_MS)
-        atol = None if self.dt else self.atol or NEURON_ATOL
-        return replace(self, segment_length=self.segment_length or NEURON_SEGMENT_UM, atol=atol)
+        return _resolved(self)
 
     def describe(self) -> dict[str, Any]:
         """Return the resolved settings and the versions behind them, as JSON data."""
         backend = "neuron" if self.engine == "neuron" else "numba"
         return vars(self.resolved()) | {"pnneuron": __version__, backend: package_version(backend)}
+
+
+@lru_cache(maxsize=64)
+def _resolved(solver: Solver) -> Solver:
+    if solver.engine == "fast":
+        return replace(solver, dt=solver.dt or FAST_DT_MS)
+    atol = None if solver.dt else solver.atol or NEURON_ATOL
+    return replace(solver, segment_length=solver.segment_length or NEURON_SEGMENT_UM, atol=atol)
 
 
 @cache
@@ -95,15 +100,13 @@ class Run:
         self,
         network: Network,
         solver: Solver,
-        recorded: bool | fields.Cells = (),
+        recorded: bool | fields.Cells = False,
         record_step: float = 1.0,
         record_site: Site | None = None,
         keep_state: bool = False,
         until: Callable[[Sequence[np.ndarray]], bool] | None = None,
         probes: Iterable[Probe] = (),
     ) -> None:
-        if isinstance(recorded, bool | np.bool_):
-            recorded = range(len(network) if recorded else 0)
         if recorded is None:
             raise InputError("record takes True, False or cells, not None")
         if not isinstance(probes, Iterable):
@@ -114,7 +117,12 @@ class Run:
             raise InputError(f"until takes a function of the spike times, not {until!r}; for a time, give duration")
         self.network, self.solver = network, solver.resolved()
         self.keep_state, self.until = keep_state, until
-        self.recorded = network.select(recorded, repeats=True)
+        # The fast engine may end the run at any time after this one.
+        self.needed = network.duration
+        if isinstance(recorded, bool | np.bool_):
+            self.recorded = network.select() if recorded else ()
+        else:
+            self.recorded = network.select(recorded, repeats=True)
         self.sites = [record_site or network.cells[i].spike_site for i in self.recorded]
         for cell, site in zip(self.recorded, self.sites, strict=True):
             network.cells[cell].index(site)
@@ -127,7 +135,12 @@ class Run:
                 f"{samples * rows:,} trace samples exceed the limit of {MAX_SAMPLES:,}; "
                 "record fewer cells or raise record_step"
             )
-        self.time = np.arange(samples) * step
+        self.samples, self._record_step = samples, step
+
+    @cached_property
+    def time(self) -> np.ndarray:
+        """The times of the samples, ms."""
+        return np.arange(self.samples) * self._record_step
 
     def steps(self) -> tuple[int, float]:
         """Return the number and length of fixed steps: `dt`, shortened if need be to divide the duration."""
@@ -158,7 +171,7 @@ class Run:
         peaks = self.watch.close()
         if self.watch.peaks:
             state = tuple((replace(cell[0], peak=peak), *cell[1:]) for cell, peak in zip(state, peaks, strict=False))
-        kept = np.searchsorted(self.time, end + 1e-9)
+        kept = self.time.searchsorted(end + 1e-9)
         time = self.time[:kept]
         spikes, state = tuple(gather(self.watch.spikes())), tuple(gather(state))
         signals = self.signals.from_taps(time, tapped[:, :kept], spikes)
@@ -176,6 +189,39 @@ class Run:
             probes=self.signals.probes,
             signals=signals,
         )
+
+
+# A check yields each run that it needs, and is sent its result or thrown its error. It returns a message, or None.
+Check = Generator[Run, Result, str | None]
+
+
+def concluded(checks: Sequence[Check], rerun_all: Callable[[Sequence[Run]], Sequence[Outcome]]) -> list[str | None]:
+    """Return each check's message. They go on side by side, so that the runs which they need can share lanes."""
+    messages: dict[Check, str | None] = {}
+    answers: dict[Check, Any] = dict.fromkeys(checks)
+    while answers:
+        asked = {}
+        for check, answer in answers.items():
+            try:
+                asked[check] = check.throw(answer) if isinstance(answer, Exception) else check.send(answer)
+            except StopIteration as ended:
+                messages[check] = ended.value
+        answers = dict(zip(asked, rerun_all(list(asked.values())), strict=True)) if asked else {}
+    return [messages[check] for check in checks]
+
+
+def sample_alike(runs: Sequence[Run], *, copies: bool) -> None:
+    """Make the times of runs with one `record_step` at once: as views of one array, or as `copies`.
+
+    Fresh memory costs about as much as the steps of a small network, and far less in one piece than in many.
+    """
+    if len(runs) > 1:
+        longest = max(runs, key=lambda run: run.samples).time
+        times = [longest[: run.samples] for run in runs]
+        if copies:
+            times = np.split(np.concatenate(times), np.cumsum([run.samples for run in runs[:-1]]))
+        for run, time in zip(runs, times, strict=True):
+            run.time = time
 
 
 def succeeded(outcome: Outcome) -> Result:

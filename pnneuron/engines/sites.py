@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from pnneuron.engines.run import FAST_DT_MS, Run
+from pnneuron.engines.run import FAST_DT_MS, Check, Outcome, Run, concluded
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Cell, Network, Probe, Result, Site, VoltageClamp
 from pnneuron.model.stimuli import Noise
@@ -109,16 +109,19 @@ def _loaded_sites(network: Network, dt: float, limit: float) -> list[Probe]:
     return [Probe(cell, "v", site) for (cell, site), load in loads.most_common(_MAX_SITES) if load > limit]
 
 
-def check_sites(run: Run, result: Result, probes: list[Probe], rerun: Callable[[Run], Result]) -> str | None:
+def check_sites(run: Run, result: Result, probes: list[Probe], rerun: Callable[[Run], Outcome]) -> str | None:
+    """Return the message of `step` for one run."""
+    return concluded([step(run, result, probes)], lambda runs: list(map(rerun, runs)))[0]
+
+
+def step(run: Run, result: Result, probes: list[Probe]) -> Check:
     """Compare the run's step with a finer one at `probes` and at its own. `result` must hold the final state."""
     dt = run.steps()[1]
     probes = list(dict.fromkeys([*probes, *(x for x in run.signals.probes[:_MAX_SITES] if x.variable == "v")]))
     for network, when in _stretches(result, dt):
         try:
-            coarse, fine = (
-                rerun(Run(network, replace(run.solver, dt=step), (), dt, probes=probes))
-                for step in (dt, max(dt / _FINER, 1e-5))
-            )
+            coarse = yield Run(network, replace(run.solver, dt=dt), (), dt, probes=probes)
+            fine = yield Run(network, replace(run.solver, dt=max(dt / _FINER, 1e-5)), (), dt, probes=probes)
         except (InputError, WorkError):
             return f"the step dt = {dt:.3g} ms is unstable {when}; {_remedy(run)}"
         errors, shares = _errors(coarse, fine, dt)

@@ -14,6 +14,9 @@ _SLACK = 0.01
 
 def outside(network: Network, watch: Watch | None = None) -> str | None:
     """Name the channels that are used at a temperature, reversal potential or potential where they may not hold."""
+    channels = (x for cell in network.distinct_cells[0] for section in cell.sections for x in section.channels)
+    if not any(channel.temperature_range or channel.reversal_range for channel in channels):
+        return None
     found = list(dict.fromkeys([*_of_settings(network), *(_of_potentials(network, watch) if watch else ())]))
     if not found:
         return None

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import pnneuron as pn
+from pnneuron.engines.fast import integrate
+from pnneuron.engines.fast.layout import Layout
 from pnneuron.errors import collected_warnings
 from pnneuron.model import ilies
 
@@ -174,3 +176,29 @@ def test_a_gate_that_is_quicker_than_the_step_warns_where_its_lag_tells(engine):
     network = pn.Network([cell], threshold=-58, duration=60)
     result, _ = warned("step", "too coarse", network, engine, dt=0.01)
     assert frequency(result) < 0.99 * frequency(pn.simulate(network, engine, dt=0.001))
+
+
+def test_spurious_spikes_warn_though_a_stimulus_makes_the_true_rhythm_uneven():
+    cell = pn.Cell("hh", [pn.Section("soma", 100, 10, pn.hh_channels((0.304, 0.0169, 0.000126)), lumped=True)])
+    step = pn.CurrentClamp(0, pn.Waveform.step(100, None, 0.3))
+    network = pn.Network([cell], temperature=6.3, duration=200, stimuli=[step])
+    result, _ = warned("step", "too coarse", network, "fast", dt=0.5)
+    assert len(result.spikes[0]) > 1.5 * len(pn.simulate(network, "fast").spikes[0])
+
+
+def test_the_checks_of_a_list_share_lanes_and_give_each_result_its_own_warnings(monkeypatch):
+    batches = []
+
+    def counted(networks, *settings):
+        batches.append(len(networks))
+        return Layout(networks, *settings)
+
+    currents = np.linspace(-0.02, 0.3, 24)
+    steps = [pn.CurrentClamp(0, pn.Waveform.step(10, None, current)) for current in currents]
+    networks = [pn.Network([SQUID], temperature=20, duration=160, stimuli=[step]) for step in steps]
+    with collected_warnings():
+        alone = [pn.simulate(network, "fast", dt=0.16).warnings for network in networks]
+        monkeypatch.setattr(integrate, "Layout", counted)
+        assert [result.warnings for result in pn.simulate(networks, "fast", dt=0.16)] == alone
+    assert 3 < sum(map(bool, alone)) < 21
+    assert sum(batches) > 2 * len(networks) and len(batches) < len(networks) / 2

@@ -1,6 +1,7 @@
 """Run networks on the kernel, in stretches short enough for Ctrl-C to be heard."""
 
 import bisect
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -45,8 +46,9 @@ def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run
         # Candidates mostly share their stimuli.
         if (stimuli := (run.steps(), *map(id, run.network.stimuli))) not in known:
             known[stimuli] = drives.fine_stretches(run.network, *run.steps())
-        fine = known[stimuli]
-        groups[run.solver, run.steps(), run.watch.peaks, fine, run.until and run].append(run)
+        # None goes on for twice as long as it needs to.
+        octave = math.floor(math.log2(run.network.duration / run.needed))
+        groups[run.solver, run.steps(), known[stimuli], octave, run.watch.peaks, run.until and run].append(run)
     for group in groups.values():
         for batch in _batches(group):
             yield from _together(batch, progress).items()
@@ -55,7 +57,7 @@ def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run
 def _batches(runs: Sequence[Run]) -> Iterator[list[Run]]:
     batch: list[Run] = []
     count = 0
-    for run in runs:
+    for run in sorted(runs, key=lambda run: run.needed):
         if batch and count + len(run.network) > _SHARED_CELLS:
             yield batch
             batch, count = [], 0
@@ -153,8 +155,8 @@ class _Attempt:
         fine = [step for stretch in drives.fine_stretches(first.network, steps, self._dt) for step in stretch]
         windows = [round(share * steps) for share in WINDOWS[:-1]]
         asks = {round(time / self._dt) for time in first.checkpoints()} if first.until else set()
-        done = 0
-        for stop in sorted({*fine, *windows, *asks, steps} - {0}):
+        done, last = 0, min(steps, math.ceil(max(run.needed for run in self._runs) / self._dt) + 1)
+        for stop in sorted({step for step in (*fine, *windows, *asks, last) if 0 < step <= last}):
             self._switch(SUBSTEPS if bisect.bisect(fine, done) % 2 else 1)
             self._advance(stop * self._split, progress)
             if len(self._strays) == len(self._runs):
