@@ -466,6 +466,22 @@ class Parameters(Generic[T]):
         parts = [(group.holder, group.members, plan.applied(group.part, new)) for group, plan in self._plans.items()]
         return assembled(self.model, parts)
 
+    def shifted(self, values: Iterable[float]) -> T:
+        """As `changed`, but numbers that share a name keep their differences, and their mean takes the value.
+
+        Sizes move by a common factor, unless they are 0, and all else by a common shift.
+        """
+        moves = {}
+        given = zip(self.names, values, self.values.tolist(), self.scales, self._translated, strict=True)
+        for name, value, mean, scale, each in given:
+            if (value := check_number(name, value)) != mean:
+                moves[name] = (value / mean, 0.0) if scale == "log" and mean else (1.0, (value - mean) * each.factor)
+        parts = []
+        for group, setters in self._setters.items():
+            if new := {x: x.value * moves[name][0] + moves[name][1] for x, name in setters.items() if name in moves}:
+                parts.append((group.holder, group.members, rebuilt(group.part, new)))
+        return assembled(self.model, parts)
+
     def warn_of_slips(self, values: Iterable[float]) -> None:
         """Warn if a conductance by the paper's name is about a thousandth of the model's. Runs check the rest."""
         for name, value, (_, factor, unit) in zip(self.names, values, self._translated, strict=True):

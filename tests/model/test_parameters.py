@@ -171,3 +171,16 @@ def test_a_loop_over_values_checks_and_warns_at_every_turn():
     with pytest.raises(pn.InputError, match="soma: k: g_max must be at least 0"), pytest.warns(pn.ModelWarning):
         pn.with_parameters(lone, dict.fromkeys(names, -1))
     assert pn.with_parameters(lone, {"k.g_max": 1}).cells != pn.with_parameters(NETWORK, {"k.g_max": 1}).cells
+
+
+def test_shifting_a_mean_keeps_the_differences():
+    network = pn.vary(NETWORK, {"k.g_max": 0.1, "k.reversal": 2}, seed=1)
+    chosen = Parameters(network, ["g_k", "k.reversal", "bias", "threshold"])
+    assert chosen.shifted(chosen.values) == network
+    wanted = chosen.values * [1.5, 1, 1, 1] + [0, 4, 0.1, -3]
+    moved = chosen.shifted(wanted)
+    assert Parameters(moved, chosen.names).values == pytest.approx(wanted)
+    for before, after in zip(network.cells, moved.cells, strict=True):
+        for old, new in zip(before.sections, after.sections, strict=True):
+            (old_k,), (new_k,) = ([x for x in section.channels if x.name == "k"] for section in (old, new))
+            assert (new_k.g_max, new_k.reversal) == pytest.approx((1.5 * old_k.g_max, old_k.reversal + 4))
