@@ -21,6 +21,8 @@ class FileFunction:
     """A function from a file. The file's text travels to each worker, so an edit during the run changes no job."""
 
     loading = False
+    kinds: Any = Callable
+    what = "function"
 
     def __init__(self, path: Path, text: bytes, name: str) -> None:
         self._made_of = path, text, name
@@ -35,9 +37,10 @@ class FileFunction:
             raise InputError(f"{path} cannot be loaded: {type(error).__name__}: {error} {where(error)}") from error
         finally:
             FileFunction.loading = False
-        if not callable(vars(module).get(name)):
-            defined = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == _MODULE]
-            raise unknown(f"function in {path.name}:", name, defined)
+        if not isinstance(vars(module).get(name), self.kinds):
+            fitting = {key: x for key, x in vars(module).items() if isinstance(x, self.kinds) and key[0] != "_"}
+            defined = [key for key, value in fitting.items() if getattr(value, "__module__", _MODULE) == _MODULE]
+            raise unknown(f"{self.what} in {path.name}:", name, defined)
         self.__wrapped__ = vars(module)[name]
 
     @classmethod
@@ -45,7 +48,9 @@ class FileFunction:
         """Run the file of ``FILE.py:FUNCTION``, and take the function."""
         file, _, name = target.rpartition(":")
         if not file or not name.isidentifier():
-            raise InputError(f"{target!r} does not name a function; write FILE.py:FUNCTION, as in jobs.py:job")
+            raise InputError(
+                f"{target!r} does not name a {cls.what}; write FILE.py:{cls.what.upper()}, as in jobs.py:job"
+            )
         path = Path(file).expanduser().absolute()
         try:
             text = path.read_bytes()

@@ -174,6 +174,7 @@ def _run(study: Study, todo: list[Job], total: int, folder: Path, manifest: Mani
             writer.sync()
             note = f"{finished:,} of {total:,} jobs" + (f", {failed:,} failed" if failed else "")
             progress.advance(sum(costs), note)
+            study.watch()
 
         _dispatch(pool, queue, save)
 

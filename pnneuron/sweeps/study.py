@@ -141,6 +141,8 @@ class Study:
         Jobs to run in place of the grid's.
     prepare
         Called with the settings before the first job: here, and then in each worker outside the time limit.
+    watch
+        Called here about twice a second while jobs run.
     identity, source
         From the settings, JSON data that describe the model; and digests of a user's code. A folder refuses others.
     released_source
@@ -166,6 +168,7 @@ class Study:
     cost: Callable[[Settings, Parameters], float] | None = None
     only: tuple[Job, ...] | None = None
     prepare: Callable[[Settings], object] | None = None
+    watch: Callable[[], None] = lambda: None
     identity: Callable[[Settings], Mapping[str, Any]] = lambda settings: {}
     source: Mapping[str, str] = field(default_factory=dict)
     released_source: Callable[[], Sequence[Mapping[str, str]]] = lambda: [{}]
