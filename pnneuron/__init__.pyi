@@ -24,6 +24,9 @@ from .engines.neuron.nmodl.conversion import channel_from_mod as channel_from_mo
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
 from .errors import WorkError as WorkError
+from .fitting.run import fit as fit
+from .fitting.targets import Target as Target
+from .fitting.uncertainty import sensitivity as sensitivity
 from .io.graphs.reader import read_graph as read_graph
 from .io.models import load as load
 from .io.models import save as save

@@ -3,7 +3,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.analysis.spectrum import dominant
-from pnneuron.fitting import find_peaks, two_cycles
+from pnneuron.fitting.cycles import find_peaks, two_cycles
 
 
 @pytest.mark.parametrize(("lags", "r"), [([0, 0, 0], 1), ([0, 1 / 3, 2 / 3], 0), ([0, 0.25], np.sqrt(0.5))])

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron import fitting
 from pnneuron.analysis import spectrum
 from pnneuron.errors import ModelWarning
+from pnneuron.fitting import cycles
 
 T = np.arange(800) / 4000
 SERIES = [{400: 5}, {340: 5}, {280: 5}, {}, {}]
@@ -147,9 +147,9 @@ def test_stray_files_are_skipped_with_a_note(tmp_path):
 
 def test_long_recordings_are_taken_in_pieces(monkeypatch):
     monkeypatch.setattr(spectrum, "_MAX_PIECE", 4000)
-    monkeypatch.setattr(fitting, "_WINDOW", 4000)
+    monkeypatch.setattr(cycles, "_WINDOW", 4000)
     t = np.arange(40_000) / 4000
     v = np.where(t < 3, trace({}, t), trace({250: 10}, t))
     assert spectrum.dominant(v, 4000, 60)[:2] == pytest.approx((250, 10 * 0.7**0.5), rel=0.01)
-    target = fitting.two_cycles([v], 0.25)
+    target = cycles.two_cycles([v], 0.25)
     assert target.period == 4 and 3000 < target.start < 3020

@@ -4,30 +4,37 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.stats import qmc
 
-from pnneuron import fitting
-from pnneuron.errors import InputError, check_count, check_number, unknown, warn
-from pnneuron.fitting import Target, two_cycles
+from pnneuron.analysis.spikes import SMALLEST_MV
+from pnneuron.dynamics.settling import until_settled
+from pnneuron.engines import Solver, attempt, simulate
+from pnneuron.errors import InputError, check_count, check_number, collected_warnings, unknown, warn
+from pnneuron.fitting.cycles import Cycles, aligned, two_cycles
+from pnneuron.fitting.run import fit
+from pnneuron.fitting.targets import COMPARED_CYCLES, SETTLING_CYCLES, Target
+from pnneuron.fitting.uncertainty import AT_BOUND
 from pnneuron.io.models import to_bytes
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.recordings.reader import Recording
 from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
-from pnneuron.model import Cell, shifman
-from pnneuron.progress import Progress
+from pnneuron.model import Cell, Network, Result, shifman
 from pnneuron.reports.results import StudyResult, Summary
 from pnneuron.reports.style import on_screen
 from pnneuron.studies.shifman.recorded_figures import fit_figure, spread_figure
-from pnneuron.sweeps.machine import usable_cores
 
 EVALUATIONS = 160_000
 MAX_PERIOD_MS = 25.0
-_AT_BOUND = 0.01
+_POPULATION, _FEWEST = 32, 512
+# Below any recording's noise, so that the search uses all its evaluations.
+_TOLERANCE_MV = 0.01
+_STEPS_PER_CYCLE, _SAMPLES_PER_CYCLE, _MAX_DT_MS = 300, 100, 0.01
 _FREQUENCY_MISS = 0.05
 Bounds = Mapping[str, tuple[float, float]]
 _PROBES = 1024
@@ -73,7 +80,7 @@ class Fit:
         return f"<Fit: {self.rms_mv:.3g} mV RMS on NEURON, {self.frequency_hz:.1f} Hz>"
 
 
-def _target(recording: Recording, offset: float) -> Target:
+def _cycles(recording: Recording, offset: float) -> Cycles:
     if not isinstance(recording, Recording) or not recording.calibrated:
         raise InputError("a fit takes a calibrated Recording, from read_recording")
     try:
@@ -118,39 +125,72 @@ def fit_cell(
         About how many cells to try in each restart.
     restarts : int
     workers : int, optional
-        By default all the cores allowed, up to four.
+        Restarts run side by side, by default on all the cores allowed.
     progress : bool
     on_improvement : callable, optional
         Called with each new best cell and its error on the fast engine, so that an interrupt loses nothing.
     """
-    problem = fitting.Problem(_target(recording, offset or 0.0), read_bounds(bounds), shifman.cell_from_values)
-    evaluations = check_count("evaluations", evaluations, at_least=2 * fitting.POPULATION, at_most=10**8)
-    generations = evaluations // fitting.POPULATION - 1
-    seeds = [[check_count("seed", seed), i] for i in range(check_count("restarts", restarts, at_least=1, at_most=1000))]
-    best = np.inf
+    cycles, limits = _cycles(recording, offset or 0.0), read_bounds(bounds)
+    solver = Solver("fast", dt=min(cycles.period / _STEPS_PER_CYCLE, _MAX_DT_MS))
+    evaluations = check_count("evaluations", evaluations, at_least=_FEWEST)
+    check_reach(limits, cycles, solver, offset)
 
-    def report(values: dict[str, float], error: float) -> None:
-        nonlocal best
-        if error < best and on_improvement:
-            on_improvement(problem.make_cell(values), error)
-        best = min(best, error)
-        shown.advance(note=f"best {best:.3f} mV")
+    def improved(values: dict[str, float], cost: float) -> None:
+        if on_improvement:
+            on_improvement(shifman.cell_from_values(values), _TOLERANCE_MV * float(np.sqrt(cost / len(cycles.v))))
 
-    with fitting.batched(usable_cores() if workers is None else check_count("workers", workers, at_least=1)) as apply:
-        check_reach(problem, apply, offset)
-        with Progress("fitting", generations * restarts, show=progress) as shown:
-            found = [fitting.search(problem, apply, each, generations, report) for each in seeds]
-    checks = [fitting.check_on_neuron(problem.make_cell(values), problem.target) for values in found]
+    # What counts is the error on NEURON, which is checked below.
+    with collected_warnings("all", ignore=["fit", "step", "units"]):
+        fitted = fit(
+            partial(_candidate, cycles.period),
+            limits,
+            Target("v", cycles, _TOLERANCE_MV, align="peak"),
+            seed=seed,
+            evaluations=evaluations,
+            restarts=restarts,
+            engine=solver,
+            check=None,
+            record_step=cycles.period / _SAMPLES_PER_CYCLE,
+            population=_POPULATION,
+            on_improvement=improved,
+            workers=workers,
+            progress=progress,
+        )
+    found = fitted.tables["restarts"].sort_values("restart")[list(limits)].to_dict("records")
+    checks = [_check_on_neuron(shifman.cell_from_values(values), cycles) for values in found]
     errors = [check.rms_mv for check in checks]
     values, check = found[np.argmin(errors)], checks[np.argmin(errors)]
-    overlay = pd.DataFrame({"time_ms": problem.target.time, "recording_mv": problem.target.v, "model_mv": check.v})
-    table = _parameter_table(problem.bounds, values, found)
-    _warn_of(check, 1000 / problem.target.period)
-    cell, start = problem.make_cell(values), recording.start + float(problem.target.start)
+    overlay = pd.DataFrame({"time_ms": cycles.time, "recording_mv": cycles.v, "model_mv": check.v})
+    table = _parameter_table(limits, values, found)
+    _warn_of(check, 1000 / cycles.period)
+    cell, start = shifman.cell_from_values(values), recording.start + float(cycles.start)
     return Fit(cell, check.rms_mv, check.frequency_hz, check.settled, table, overlay, errors, start)
 
 
-def _warn_of(check: fitting.Check, recorded_hz: float) -> None:
+def _candidate(period: float, values: Mapping[str, float]) -> Network:
+    return Network((shifman.cell_from_values(values),), duration=(SETTLING_CYCLES + COMPARED_CYCLES) * period)
+
+
+class _Check(NamedTuple):
+    """A cell's settled rhythm on NEURON, at the recording's times."""
+
+    v: np.ndarray
+    rms_mv: float
+    frequency_hz: float
+    settled: bool
+
+
+def _check_on_neuron(cell: Cell, cycles: Cycles) -> _Check:
+    """Run the cell on NEURON until its rhythm has settled, which may take far longer than the search allows it."""
+    with collected_warnings():  # about thresholds and durations, which the comparison does not use
+        found = until_settled(Network((cell,)), Solver("neuron"))
+        network = found.result.continuation(duration=COMPARED_CYCLES * cycles.period)
+        result = simulate(network, atol=1e-6, record=True, record_step=cycles.period / 2000)
+    v = aligned(result.time, result.traces[0], cycles)
+    return _Check(v, float(np.sqrt(np.mean((v - cycles.v) ** 2))), found.rhythm.frequency, found.settled)
+
+
+def _warn_of(check: _Check, recorded_hz: float) -> None:
     remedy = "try more `evaluations`, `restarts` or another `seed`"
     if not check.settled:
         warn("unsettled", f"The fitted cell's rhythm is still changing after 20 s on NEURON; {remedy}.")
@@ -163,7 +203,7 @@ def _parameter_table(bounds: Bounds, best: dict[str, float], found: list[dict[st
     rows = [(name, best[name], shifman.UNITS[name], *bounds[name]) for name in bounds]
     table = pd.DataFrame(rows, columns=["parameter", "value", "unit", "lower", "upper"])
     width = table["upper"] - table["lower"]
-    table["at_bound"] = np.minimum(table["value"] - table["lower"], table["upper"] - table["value"]) < _AT_BOUND * width
+    table["at_bound"] = np.minimum(table["value"] - table["lower"], table["upper"] - table["value"]) < AT_BOUND * width
     if len(found) == 1:
         return table
     restarts = pd.DataFrame({f"restart_{i}": list(values.values()) for i, values in enumerate(found, 1)})
@@ -181,33 +221,33 @@ def run_fit(recording: Recording, folder: OutputFolder, **options: Any) -> Summa
         folder.write_json("summary.json", {"finished": False, "rms_mv": None, "search_error_mv": error})
 
     try:
-        fit = fit_cell(recording, on_improvement=keep, **options)
+        found = fit_cell(recording, on_improvement=keep, **options)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"stopped; the best cell so far is in {kept[-1]}" if kept else "") from None
-    table, amplitude = fit.parameters, float(np.ptp(fit.overlay["recording_mv"]))
+    table, amplitude = found.parameters, float(np.ptp(found.overlay["recording_mv"]))
     summary = {
         "finished": True,
-        "rms_mv": fit.rms_mv,
-        "rms_percent": 100 * fit.rms_mv / amplitude,
-        "frequency_hz": fit.frequency_hz,
-        "settled": fit.settled,
+        "rms_mv": found.rms_mv,
+        "rms_percent": 100 * found.rms_mv / amplitude,
+        "frequency_hz": found.frequency_hz,
+        "settled": found.settled,
         "at_bound": table.loc[table["at_bound"], "parameter"].tolist(),
         "recording": recording.source,
         **recording.summary(),
-        "fitted_from_ms": fit.start_ms,
+        "fitted_from_ms": found.start_ms,
         "offset_mv": options.get("offset", 0.0),
         "seed": options.get("seed", 0),
         "evaluations": options.get("evaluations", EVALUATIONS),
-        "cell": str(folder.write_bytes("cell.json", to_bytes(fit.cell))),
+        "cell": str(folder.write_bytes("cell.json", to_bytes(found.cell))),
     }
-    figures = {"overlay": partial(fit_figure, fit.overlay)}
+    figures = {"overlay": partial(fit_figure, found.overlay)}
     if "spread" in table:
         summary |= {
-            "restart_rms_mv": fit.restart_rms_mv,
+            "restart_rms_mv": found.restart_rms_mv,
             "median_spread": float(np.nan_to_num(table["spread"].median())),
         }
         figures["spread"] = partial(spread_figure, table)
-    return StudyResult(summary, {"parameters": table, "overlay": fit.overlay}, figures).save(folder)
+    return StudyResult(summary, {"parameters": table, "overlay": found.overlay}, figures).save(folder)
 
 
 def read_bounds(source: PathLike | Bounds | None) -> Bounds:
@@ -241,9 +281,14 @@ def _checked(name: str, low: float, high: float) -> tuple[float, float]:
     return low, high
 
 
-def check_reach(problem: fitting.Problem, apply: fitting.Mapper, offset: float | None) -> None:
+def check_reach(bounds: Bounds, cycles: Cycles, solver: Solver, offset: float | None) -> None:
     """Compare the recording's trough with those of cells drawn from the bounds. A given offset only warns."""
-    troughs, trough = apply(problem.troughs, fitting.sample(problem, _PROBES, 0)), problem.target.v.min()
+    lows, highs = np.array(list(bounds.values())).T
+    drawn = lows + (highs - lows) * qmc.LatinHypercube(len(bounds), seed=0).random(_PROBES)
+    networks = [_candidate(cycles.period, dict(zip(bounds, values, strict=True))) for values in drawn.tolist()]
+    results = attempt(networks, solver, record=True, record_step=cycles.period / _SAMPLES_PER_CYCLE)
+    late = [x.traces[0, SETTLING_CYCLES * _SAMPLES_PER_CYCLE :] for x in results if isinstance(x, Result)]
+    troughs, trough = [v.min() for v in late if np.ptp(v) > SMALLEST_MV], cycles.v.min()
     if not len(troughs):
         raise InputError(f"none of {_PROBES} cells drawn from the bounds oscillates; widen the bounds")
     low, high = np.percentile(troughs, [1, 99])
