@@ -1,4 +1,4 @@
-"""The command of any study's sweep, and ``sweep``, ``stats`` and ``status``, which serve them all."""
+"""The command of any study's sweep, and those for anyone's jobs: ``sweep``, ``fit``, ``stats`` and ``status``."""
 
 import pkgutil
 from argparse import ArgumentParser, Namespace
@@ -61,6 +61,18 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--allow-changed", action="store_true", help="go on although the function has changed")
     _add_jobs(parser)
 
+    about = "fit any model to any data, with intervals and a report"
+    parser = options.command(commands, "fit", about, "pnneuron fit mine.py:PROBLEM --restarts 8 --out out/fit", _fit)
+    about = "a dict of the arguments of pnneuron.fit, or a function that returns one; flags override it"
+    parser.add_argument("problem", metavar="FILE.py:PROBLEM", help=about)
+    about = "the same command resumes it, or with more evaluations or restarts goes further"
+    parser.add_argument("--out", required=True, metavar="DIR", help=about)
+    parser.add_argument("--seed", type=int, metavar="S", help="default: 0")
+    parser.add_argument("--evaluations", type=int, metavar="N", help="in each restart; default: 450 a parameter")
+    parser.add_argument("--restarts", type=int, metavar="N", help="each is a job; default: 1")
+    parser.add_argument("--allow-changed", action="store_true", help="go on although the problem's code has changed")
+    _add_runner(parser)
+
     about = "the GLMs and the report of a grid, or of any table"
     example = "pnneuron stats out/mine/results.csv --predictors g,sd --outcomes cv --out out/stats"
     parser = options.command(commands, "stats", about, example, _stats)
@@ -74,19 +86,25 @@ def add_commands(commands: Commands) -> None:
 
 
 def _add_jobs(parser: ArgumentParser) -> None:
-    parser.set_defaults(fails_with_jobs=True)
     parser.add_argument("--out", metavar="DIR", help="the sweep's folder; the same command resumes it")
     parser.add_argument("--replicates", type=int, metavar="N", help="jobs for each combination")
     parser.add_argument("--seed", type=int, metavar="S", help="the base seed; default: 0")
+    about = "count the jobs and, for a study, estimate the time"
+    _add_runner(parser).add_argument("--dry-run", action="store_true", help=about)
+
+
+def _add_runner(parser: ArgumentParser) -> Any:
+    """Add the group of flags that say where and how jobs run, and return it."""
+    parser.set_defaults(fails_with_jobs=True)
     options.add_figure_format(parser)
     jobs = parser.add_argument_group("jobs")
-    jobs.add_argument("--dry-run", action="store_true", help="count the jobs and, for a study, estimate the time")
     jobs.add_argument("--workers", type=int, metavar="N", help="default: all the cores allowed")
     jobs.add_argument("--timeout", type=float, metavar="S", help="fail a job that takes longer, compiling aside")
     jobs.add_argument("--retry-failed", action="store_true", help="run failed jobs again")
     jobs.add_argument("--shard", metavar="I/N", help="run share I of N, counted from 1, and write no report")
     jobs.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
     jobs.add_argument("--mpi", action="store_true", help="run under: mpiexec -n N python -m mpi4py.futures -m ...")
+    return jobs
 
 
 def _run_options(args: Namespace) -> "RunOptions":
@@ -115,6 +133,14 @@ def _function(args: Namespace) -> Summary:
     from pnneuron.sweeps.own import function_study
 
     return _run(function_study(function, document), document, None, {}, run, args)
+
+
+def _fit(args: Namespace) -> Summary:
+    from pnneuron.fitting.run import fit, problem_from
+
+    run = {name: value for name, value in vars(_run_options(args)).items() if value}
+    flags = options.given(args, ("out", "seed", "evaluations", "restarts", "figure_format"))
+    return fit(**problem_from(args.problem) | flags | run).summary
 
 
 def _run(
