@@ -216,8 +216,9 @@ def add_assay(commands: Commands) -> None:
         parser.add_argument(
             "--only",
             metavar="A,B,...",
-            help="of temperature, coupling, injection, phase_spread, chirp_recovery, na_block, k_block, ca_block, "
-            "sex_difference and precision; default: all",
+            help="of frequency, temperature, spike, na_block, coupling, injection, phase_spread, precision, k_block, "
+            "low_sodium, chirp_recovery, relay_lag, cell_precision, strong_injection, ca_block and sex_difference; "
+            "default: all",
         )
         options.add_out(parser)
 

@@ -90,7 +90,8 @@ def phase_response():
 
 
 def assays():
-    names = ["temperature", "coupling", "injection", "phase_spread", "chirp_recovery", "na_block", "k_block"]
+    # chirp_recovery is left out: its stimulus was corrected, as docs/upgrading.md says.
+    names = ["temperature", "coupling", "injection", "phase_spread", "na_block", "k_block"]
     table = pn.assay(locked_network(), only=names).tables["assay"].dropna(subset="model")
     return dict(zip(table["assay"], table["model"], strict=True))
 

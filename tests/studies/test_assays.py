@@ -8,7 +8,7 @@ import pytest
 import pnneuron as pn
 from pnneuron.engines import Solver
 from pnneuron.studies.assays import run
-from pnneuron.studies.assays.catalogue import ASSAYS
+from pnneuron.studies.assays.fish import ASSAYS, DRUGS, SCORED, warming
 
 ILIES = {"v_init": -60, "duration": 30}
 
@@ -68,10 +68,94 @@ def test_the_spread_of_phases_is_that_of_the_spike_times(measure):
     assert plain > 1 and measure(network, "phase_spread")["model"] == pytest.approx(plain, rel=0.05)
 
 
-def test_recovery_is_that_of_the_chirp_run(measure):
-    network = pn.ilies_network(6, 4, 5, 4, duration=40, calibration_engine="fast")
-    relays = pn.run_chirp(network, "fast", targets=2, phases=4).summary["relay"]["duration_cycles"]
-    assert 0 < relays <= measure(network, "chirp_recovery")["model"] <= relays + 2
+@pytest.fixture(scope="module")
+def small():
+    """A small network of Ilieş and Zupanc, and all that the assays find in it."""
+    network = pn.ilies_network(6, 2, 5, 2, duration=40, calibration_engine="fast")
+    return network, pn.assay(network, only=SCORED)
+
+
+def missed(found, name):
+    criteria = found.tables["criteria"].query("assay == @name and not agrees")
+    assert found.summary[name]["verdict"] == ("differs" if len(criteria) else "agrees")
+    return set(criteria["criterion"])
+
+
+@pytest.mark.parametrize(
+    ("name", "criteria"),
+    [
+        ("temperature", {"q10", "bend"}),
+        ("spike", {"amplitude", "width", "rise", "fall"}),
+        ("na_block", {"amplitude", "width", "fall"}),
+        ("coupling", {"coefficient"}),
+        ("injection", {"current"}),
+        ("phase_spread", {"spread"}),
+        ("precision", {"cv"}),
+        ("k_block", {"frequency", "amplitude", "width", "rise", "fall"}),
+        ("low_sodium", {"share"}),
+        ("chirp_recovery", {"cycles"}),
+        ("cell_precision", {"cv"}),
+        ("strong_injection", {"current"}),
+    ],
+)
+def test_squid_channels_fail(small, name, criteria):
+    assert missed(small[1], name) >= criteria
+
+
+def test_huge_slow_cells_fail_although_they_bear_any_current(monkeypatch):
+    monkeypatch.setattr(run, "report", lambda *_: b"")
+    cell = pn.with_parameters(pn.shifman_cell("iv"), {"length": 3000, "diameter": 3000})
+    graph = nx.complete_graph(4)
+    nx.set_node_attributes(graph, {i: "relay" if i == 3 else "pacemaker" for i in graph}, "population")
+    network = pn.Network.from_graph(graph, cell, pn.Junction("ohmic", 1e5), threshold=-55)
+    found = pn.assay(network, only=["frequency", "injection", "relay_lag", "strong_injection"])
+    assert found.summary["injection"]["model"] == 10 and missed(found, "injection") == {"phase shift"}
+    assert found.summary["agrees"] == 0 and "lag" in missed(found, "relay_lag")
+    assert missed(found, "frequency") and missed(found, "strong_injection")
+
+
+def test_an_exponential_with_the_fishs_q10_is_not_linear():
+    degrees, bend = np.arange(18.0, 33), ASSAYS["temperature"].criteria["bend"]
+    curved, straight = (
+        warming(degrees, f) for f in (1.62 ** (degrees / 10), 1 + (1.62**1.4 - 1) * (degrees - 18) / 14)
+    )
+    assert curved["q10"] == pytest.approx(1.62) == straight["q10"]
+    assert not bend.holds(curved["bend"]) and bend.holds(straight["bend"])
+
+
+@pytest.mark.parametrize("drug", DRUGS.values())
+def test_one_level_of_a_drug_must_give_all_six_changes(drug):
+    levels = np.linspace(0, 1.3, 12)
+    rates, shapes = 700 * (1 + levels * drug.percent / 100), np.add(drug.control, np.outer(levels, drug.change))
+    found = drug.changes(rates, shapes)
+    assert [found[name] for name in drug.criteria] == pytest.approx([x.fish for x in drug.criteria.values()])
+    # The same spikes, but only at a level at which the frequency has moved twice as far.
+    early = drug.changes(2 * rates - 700, shapes)
+    assert not drug.criteria["amplitude"].holds(early["amplitude"])
+
+
+def test_the_chirp_is_scaled_to_the_measured_advance(small):
+    network, found = small
+    g_max = float(found.summary["chirp_recovery"]["note"].split()[0])
+    settled = pn.settle(network, "fast")
+    trials = [settled.stimulate("relay", g_max, phase=phase / 4).response for phase in range(4)]
+    second = [trial.resetting().query("population == 'relay'")["t2"] for trial in trials]
+    assert np.median(second) == pytest.approx(1.92, abs=0.01)
+
+
+def test_the_lag_of_the_relays_is_that_of_their_onsets(small):
+    network, found = small
+    result = pn.simulate(network, "fast", record=True, duration=80)
+    late = result.time > 60
+    onsets = [pn.cycle_onsets(result.time[late], v[late]) for v in result.traces]
+    period = np.diff(onsets[0]).mean()
+    lags = [abs(((onsets[r][3] - onsets[p][3]) / period + 0.5) % 1 - 0.5) for p in range(6) for r in (6, 7)]
+    assert found.summary["relay_lag"]["model"] == pytest.approx(np.percentile(lags, 90), abs=0.003)
+
+
+def test_low_sodium_ends_at_the_hopf_point():
+    found = pn.assay(pn.Network([pn.shifman_cell()]), only="low_sodium").summary["low_sodium"]
+    assert found["model"] == pytest.approx(256.8 / 330.89, abs=0.01) and found["verdict"] == "differs"
 
 
 @pytest.mark.parametrize(("fit", "name", "change"), [("iii", "k_block", 34), ("i", "ca_block", -0.81)])
@@ -102,9 +186,10 @@ def test_the_command_sets_the_fish_beside_the_model_and_says_what_does_not_apply
     table, report = pd.read_csv("a/assay.csv").set_index("assay"), Path("a/report.html").read_text()
     assert list(table.index) == list(ASSAYS) and table["source"].notna().all() and summary["warnings"] == []
     skipped = table[table["verdict"] == "does not apply"]
-    assert list(skipped.index) == ["temperature", "coupling", "injection", "phase_spread", "chirp_recovery"]
+    needs_others = ["coupling", "injection", "phase_spread", "chirp_recovery", "relay_lag", "strong_injection"]
+    assert list(skipped.index) == ["temperature", *needs_others] and summary["scored"] == 14
     assert skipped["model"].isna().all() and all(note in report for note in skipped["note"])
-    assert [summary[name]["verdict"] for name in ("na_block", "ca_block")] == ["agrees", "differs"]
+    assert [summary[name]["verdict"] for name in ("frequency", "ca_block")] == ["differs", "not scored"]
     assert Path("a/curves.svg").exists() and "Smith and Zakon" in report
 
 

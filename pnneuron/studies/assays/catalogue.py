@@ -1,44 +1,63 @@
-"""Each assay: its protocol, what was measured in the fish, and the values that count as agreeing with it."""
+"""Each assay's protocol. `fish.py` has what they are compared with."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from pnneuron.analysis.chirp import RECOVERED_PHASE
+from pnneuron.analysis.chirp import RECOVERED_PHASE, ChirpResponse
 from pnneuron.engines import simulate
-from pnneuron.errors import InputError
-from pnneuron.model import CurrentClamp, Network, Schedule, VoltageClamp, Waveform
+from pnneuron.model import Network, Schedule, VoltageClamp, Waveform
 from pnneuron.model.plausibility import warms
-from pnneuron.studies.assays.preparation import SAME_FREQUENCY, Finding, NotApplicable, Observation, Preparation, evenly
-from pnneuron.studies.lucas.plan import GSYN_NS
-from pnneuron.studies.precision.run import run_precision
+from pnneuron.studies.assays import fish
+from pnneuron.studies.assays.fish import COOL, USUAL, WARM
+from pnneuron.studies.assays.preparation import NOISY_CYCLES, Finding, NotApplicable, Observation, Preparation, evenly
 
-COOL, USUAL, WARM = 18.0, 27.0, 32.0
 MALE_HZ, FEMALE_HZ = 880.0, 740.0
 # RT/F at 27 °C. The largest shift tried doubles or halves the potassium outside.
 _NERNST_MV = 25.86
 _SHIFTS_MV = (0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12, 15, 18)
 _BLOCKS = np.arange(1, 51) / 50
+# The last of these leaves under 1% of the sodium outside.
+_SODIUM_MV, _FINER = -4.0 * np.arange(1, 31), 8
 
 Series = Iterable[tuple[float, Observation]]
 
 CURRENTS_NA = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+_STRONG_NA = (*CURRENTS_NA, 15.0, 20.0, 25.0, 50.0)
 _STEP_MV, _REST_MS = 5.0, 100.0
-_UNITARY_PS, _CYCLES = 20.0, 2000
-# Cycles per cycle by which a cell may drift against the others and still count as locked.
-_SLIP = 0.001
 _CLAMPED, _INJECTED, _PHASES = 8, 3, 4
-
-_MOORTGAT = "Moortgat, Bullock and Sejnowski (2000), J Neurophysiol 83"
-_SMITH = "Smith and Zakon (2000), J Neurobiol"
+_CHIRPS_NS, _HALVINGS = 10.0 * 3.0 ** np.arange(8), 4
 
 
 def _while_common(series: Series) -> Iterator[tuple[float, Observation]]:
     return itertools.takewhile(lambda step: step[1].common, series)
+
+
+def _until_stopped(series: Series) -> Iterator[tuple[float, Observation]]:
+    for step in series:
+        yield step
+        if not step[1].frequency:
+            return
+
+
+def frequency(preparation: Preparation) -> Finding:
+    """Read the common rhythm's frequency."""
+    preparation.require_rhythm()
+    return Finding({"frequency": preparation.baseline.frequency}, "")
+
+
+def spike(preparation: Preparation) -> Finding:
+    """Measure the pacemakers' median spike."""
+    preparation.require_rhythm()
+    shape = preparation.spike(preparation.baseline)
+    if np.isnan(shape.amplitude_mv):
+        raise NotApplicable("No pacemaker shares the network's rhythm.")
+    return Finding(
+        dict(zip(fish.FEATURES, shape, strict=True)), f"From {shape.trough_mv:.0f} mV, {shape.width_ms:.2f} ms wide."
+    )
 
 
 def temperature(preparation: Preparation) -> Finding:
@@ -61,38 +80,63 @@ def temperature(preparation: Preparation) -> Finding:
     curve = preparation.curve(series)
     (low, slow), (high, fast) = curve[["level", "frequency_hz"]].iloc[[0, -1]].to_numpy()
     if high == low:
-        return Finding(None, "The common rhythm is lost within a degree, either way.", curve, holds=False)
+        return Finding({"lasts": False}, "The common rhythm is lost within a degree, either way.", curve)
     note = f"{slow:.0f} Hz at {low:g} °C and {fast:.0f} Hz at {high:g} °C."
     ends = (("below", low, COOL), ("above", high, WARM))
     if lost := [f"{side} {reached:g}" for side, reached, end in ends if reached != end]:
         note += f" The common rhythm is lost {' and '.join(lost)} °C."
     if start != network.temperature:
         note += f" The model's {network.temperature:g} °C is taken to stand for {USUAL:g} °C."
-    return Finding((fast / slow) ** (10 / (high - low)), note, curve, holds=not lost)
+    found = fish.warming(curve["level"].to_numpy(), curve["frequency_hz"].to_numpy())
+    return Finding(found | {"lasts": not lost}, note, curve)
 
 
-def block(preparation: Preparation, channel: str, *, stops: bool, direction: int) -> Finding:
+def block(preparation: Preparation, channel: str, direction: int) -> Finding:
     """Wash a blocker in by steps of 2%, and find the largest change of the common rhythm's frequency, in %.
 
-    In the fish the frequency moves in `direction`, and then the nucleus `stops` or does not.
+    In the fish the frequency moves in `direction`. Where it has moved as far, the spikes are compared.
     """
     preparation.require_channel(channel)
     preparation.require_rhythm()
-    series = [(0.0, preparation.baseline)]
-    for step in preparation.steps(_BLOCKS, preparation.scheduled(f"{channel}.g_max", lambda x: 1 - x), 0):
-        series.append(step)
-        if not step[1].frequency:
-            break
-    levels, rates = np.array([(level, seen.frequency) for level, seen in _while_common(series)]).T
+    steps = preparation.steps(_BLOCKS, preparation.scheduled(f"{channel}.g_max", lambda x: 1 - x), 0)
+    series = [(0.0, preparation.baseline), *_until_stopped(steps)]
+    common = list(_while_common(series))
+    levels, rates = np.array([(level, seen.frequency) for level, seen in common]).T
     changes, stopped = 100 * (rates / rates[0] - 1), not series[-1][1].frequency
     # A drug may first move the rhythm one way, and then the other as the spikes fail.
     peak = int(np.argmax(direction * changes if (direction * changes).max() >= 1 else np.abs(changes)))
-    notes = [f"{changes[peak]:+.1f}% at {levels[peak]:.0%} block."]
+    values, notes = (
+        {"frequency": changes[peak], "stops": stopped},
+        [f"{changes[peak]:+.1f}% at {levels[peak]:.0%} block."],
+    )
+    shapes = np.array([preparation.spike(seen) for _, seen in common])
+    known = ~np.isnan(shapes).any(axis=1)
+    if channel in fish.DRUGS and known[0]:
+        values |= fish.DRUGS[channel].changes(rates[known], shapes[known])
+        values["early amplitude"] = fish.early_amplitude(rates[known], shapes[known, 1])
+        values["level"] = np.interp(values.pop("at"), range(known.sum()), levels[known])
+        notes.append(f"The spikes are compared at {values['level']:.0%}.")
     if len(levels) < len(series) - stopped:
         notes.append(f"The common rhythm is lost at {series[len(levels)][0]:.0%}.")
     notes.append(f"It stops at {series[-1][0]:.0%}." if stopped else "It still fires under full block.")
-    notes += preparation.beyond_reach
-    return Finding(float(changes[peak]), " ".join(notes), preparation.curve(series), holds=stopped == stops)
+    return Finding(values, " ".join([*notes, *preparation.beyond_reach]), preparation.curve(series))
+
+
+def low_sodium(preparation: Preparation) -> Finding:
+    """Lower E_Na by steps of 4 mV, and the last one again by 0.5 mV, and find the slowest common rhythm."""
+    preparation.require_channel("na")
+    preparation.require_rhythm()
+    change = preparation.scheduled("na.reversal", float)
+    series = [(0.0, preparation.baseline), *_until_stopped(preparation.steps(_SODIUM_MV, change, 0))]
+    common, stopped = list(_while_common(series)), not series[-1][1].frequency
+    if rest := series[len(common) :]:
+        last, state = common[-1]
+        common += _while_common(preparation.steps(np.linspace(last, rest[0][0], _FINER + 1)[1:-1], change, last, state))
+    level, slowest = min(common, key=lambda step: step[1].frequency)
+    note = f"{slowest.frequency:.0f} Hz at {level:g} mV. "
+    note += f"It has stopped at {series[-1][0]:g} mV." if stopped else "It never stops."
+    values = {"share": slowest.frequency / preparation.baseline.frequency, "stops": stopped}
+    return Finding(values, " ".join([note, *preparation.beyond_reach]), preparation.curve([*common, *rest]))
 
 
 def sex_difference(preparation: Preparation) -> Finding:
@@ -112,12 +156,12 @@ def sex_difference(preparation: Preparation) -> Finding:
     if np.ptp(logs) < wanted:
         reach = f"{usual * math.exp(logs[0]):.0f} to {usual * math.exp(logs[-1]):.0f} Hz"
         note = f"Shifts of {curve['level'].min():+g} to {curve['level'].max():+g} mV keep a common rhythm"
-        return Finding(None, f"{note}, and give only {reach}: not the fish's 19%.", curve, holds=False)
+        return Finding({}, f"{note}, and give only {reach}: not the fish's 19%.", curve)
     low = np.clip(-wanted / 2, logs[0], logs[-1] - wanted)
     shift = float(np.diff(np.interp([low, low + wanted], logs, shifts))[0])
     reach = f"{usual * math.exp(low):.0f} to {usual * math.exp(low + wanted):.0f} Hz"
     note = f"From {reach}, with {math.expm1(shift / _NERNST_MV):+.0%} potassium outside."
-    return Finding(shift, " ".join([note, *preparation.beyond_reach]), curve)
+    return Finding({"shift": shift}, " ".join([note, *preparation.beyond_reach]), curve)
 
 
 def _monotone(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,42 +201,55 @@ def coupling_coefficient(preparation: Preparation) -> Finding:
         change = potentials(quiet.replace(stimuli=[*quiet.stimuli, clamp]))[0] - rest
         ratios.extend(change[post[pre == cell]] / change[cell])
     note = f"The median of {len(ratios)} pairs, from {min(ratios):.2g} to {max(ratios):.2g}, with Na blocked."
-    return Finding(float(np.median(ratios)), note)
+    return Finding({"coefficient": float(np.median(ratios))}, note)
+
+
+def _cells_to_inject(preparation: Preparation) -> list[int]:
+    _require_junctions(preparation.network)
+    preparation.require_rhythm()
+    pacemakers = preparation.pacemakers[preparation.baseline.in_step[preparation.pacemakers]]
+    if not len(pacemakers):
+        raise NotApplicable("No pacemaker shares the network's rhythm.")
+    return evenly(pacemakers, _INJECTED)
 
 
 def current_injection(preparation: Preparation) -> Finding:
     """Find the largest steady current, of either sign, that leaves an injected pacemaker's period within 1%."""
-    _require_junctions(preparation.network)
-    preparation.require_rhythm()
-    pacemakers = preparation.pacemakers
-    cells = evenly(pacemakers[preparation.baseline.in_step[pacemakers]], _INJECTED)
-    if not cells:
-        raise NotApplicable("No pacemaker shares the network's rhythm.")
-    current, shift = sorted(_borne(preparation, cell) for cell in cells)[(len(cells) - 1) // 2]
+    cells = _cells_to_inject(preparation)
+    current, shift, amplitude = sorted(_borne(preparation, cell) for cell in cells)[(len(cells) - 1) // 2]
     note = f"The median of {len(cells)} cells. "
-    if current:
-        note += f"±{current:g} nA moves the phase by up to {shift:.2g} cycle"
-        note += "." if current == CURRENTS_NA[-1] else "; the next current changes the period."
-    else:
-        note += f"Even {CURRENTS_NA[0]:g} nA changes the period."
-    return Finding(current, note)
+    if not current:
+        return Finding({"current": 0}, f"{note}Even {CURRENTS_NA[0]:g} nA changes the period.")
+    note += f"±{current:g} nA moves the phase by up to {shift:.2g} cycle"
+    note += "." if current == CURRENTS_NA[-1] else "; the next current changes the period."
+    return Finding({"current": current, "phase shift": shift, "amplitude": amplitude}, note)
 
 
-def _borne(preparation: Preparation, cell: int) -> tuple[float, float]:
-    """Return the largest current under which `cell` keeps its period and the network's, and its shift of phase."""
-    baseline, borne = preparation.baseline, (0.0, 0.0)
+def _borne(preparation: Preparation, cell: int) -> tuple[float, float, float]:
+    """Return the largest current under which `cell` keeps its period, and its changes of phase and amplitude."""
+    borne = (0.0, 0.0, 0.0)
     for current in CURRENTS_NA:
-        shifts = []
-        for sign in (1, -1):
-            clamp = CurrentClamp(cell, Waveform.step(0, None, sign * current))
-            seen = preparation.observe(preparation.network.replace(stimuli=[clamp]))
-            frequency = seen.frequencies[cell]
-            follows = seen.in_step[cell] and abs(frequency / seen.frequency - 1) <= _SLIP
-            if not follows or abs(frequency / baseline.frequency - 1) > SAME_FREQUENCY:
-                return borne
-            shifts.append(abs((seen.phases[cell] - baseline.phases[cell] + 0.5) % 1 - 0.5))
-        borne = current, max(shifts)
+        both = [preparation.injected(cell, sign * current) for sign in (1, -1)]
+        if not all(each.keeps for each in both):
+            break
+        borne = current, max(each.shift for each in both), max(each.amplitude for each in both)
     return borne
+
+
+def strong_injection(preparation: Preparation) -> Finding:
+    """Find the least hyperpolarizing current that changes a pacemaker's period, or its amplitude by over a fifth."""
+
+    def least(cell: int) -> float:
+        tried = ((current, preparation.injected(cell, -current)) for current in _STRONG_NA)
+        return next((x for x, seen in tried if not seen.keeps or seen.amplitude > fish.SLIGHT_PERCENT), math.inf)
+
+    cells = _cells_to_inject(preparation)
+    current, cell = sorted((least(cell), cell) for cell in cells)[(len(cells) - 1) // 2]
+    if math.isinf(current):
+        return Finding({}, f"Even {_STRONG_NA[-1]:g} nA does not disturb a cell.")
+    seen = preparation.injected(cell, -current)
+    effect = f"amplitude by {seen.amplitude:.0f}%" if seen.keeps else "period"
+    return Finding({"current": current}, f"The median of {len(cells)} cells. It changes the {effect}.")
 
 
 def phase_spread(preparation: Preparation) -> Finding:
@@ -206,151 +263,95 @@ def phase_spread(preparation: Preparation) -> Finding:
     phases = 100 * np.angle(turns * turns.mean().conjugate()) / (2 * np.pi)
     # Beyond these digits it is the interpolation of the onsets.
     spread = round(float(phases.std(ddof=1)), 3)
-    return Finding(spread, f"The SD over {len(turns)} cells, which span {np.ptp(phases):.1f}%.")
+    return Finding({"spread": spread}, f"The SD over {len(turns)} cells, which span {np.ptp(phases):.1f}%.")
+
+
+def _relays(network: Network) -> np.ndarray:
+    if "relay" not in network.populations or len(set(network.populations)) < 2:
+        raise NotApplicable("This needs pacemakers and relay cells, and the model does not have both.")
+    return network.members("relay")
+
+
+def relay_lag(preparation: Preparation) -> Finding:
+    """Measure the lags between pacemakers and relays, beside those among pacemakers."""
+    relays = _relays(preparation.network)
+    preparation.require_rhythm()
+    phases = [
+        x[~np.isnan(x)] for x in (preparation.baseline.phases[cells] for cells in (preparation.pacemakers, relays))
+    ]
+    if not all(map(len, phases)):
+        return Finding({}, "The relays and the pacemakers are not in step.")
+    return Finding(fish.lags(*phases), f"Of {len(phases[0]) * len(phases[1]):,} pairs.")
 
 
 def chirp_recovery(preparation: Preparation) -> Finding:
-    """Excite half of the relays at four phases, and count the cycles until every type of pair is back in step."""
-    network, settled = preparation.network, preparation.settled
-    if "relay" not in network.populations:
-        raise NotApplicable("A chirp enters through the relay cells, and the model has none.")
+    """Excite the relays until their second spike comes as early as the fish's, and count the cycles out of step."""
+    relays, settled = _relays(preparation.network), preparation.settled
     if not settled.locked:
         raise NotApplicable(f"The network is not locked: {settled.rhythm.reason}.")
-    if len(network) < 2:
-        raise NotApplicable("One cell has no other to fall out of step with.")
-    relays = network.members("relay")
-    targets, cycles, shortest = relays[: (len(relays) + 1) // 2], [], []
-    for phase in np.arange(_PHASES) / _PHASES:
-        response = settled.stimulate(targets, GSYN_NS, phase=float(phase)).response
-        if not response.locked:
-            raise NotApplicable(f"The network does not stay locked: {response.reason}.")
-        apart = np.max(list(response.desynchrony().values()), axis=0) >= RECOVERED_PHASE
-        if apart[-1]:
-            return Finding(None, f"It has not recovered after {len(apart)} cycles.", holds=False)
-        cycles.append(np.flatnonzero(apart)[-1] + 2 if apart.any() else 0)
-        shortest.append(response.metrics("relay")["fm"] or np.nan)
-    note = f"{GSYN_NS:g} nS on {len(targets)} of {len(relays)} relays; their shortest cycle is {np.mean(shortest):.2f}"
-    return Finding(float(np.mean(cycles)), f"{note} of the period.")
+
+    def chirps(g_max: float) -> list[ChirpResponse]:
+        found = [settled.stimulate(relays, g_max, phase=phase / _PHASES).response for phase in range(_PHASES)]
+        if not found[0].locked:
+            raise NotApplicable(f"The network does not stay locked: {found[0].reason}.")
+        return found
+
+    def second_spike(responses: list[ChirpResponse], cells: np.ndarray) -> float:
+        # A skipped spike counts as late.
+        return float(np.median([each.resetting()["t2"].fillna(3).to_numpy()[cells] for each in responses]))
+
+    strong = next((g for g in _CHIRPS_NS if second_spike(chirps(g), relays) <= fish.RELAY_T2), None)
+    if strong is None:
+        return Finding({}, f"No stimulus up to {_CHIRPS_NS[-1]:,.0f} nS advances the relays as in the fish.")
+    weak = strong / 3 if strong > _CHIRPS_NS[0] else 0
+    for _ in range(_HALVINGS):
+        middle = (weak + strong) / 2
+        weak, strong = (weak, middle) if second_spike(chirps(middle), relays) <= fish.RELAY_T2 else (middle, strong)
+    g_max = (weak + strong) / 2
+    responses, note = chirps(g_max), f"{g_max:.0f} nS on each relay."
+    values = {
+        "relay t2": second_spike(responses, relays),
+        "pacemaker t2": second_spike(responses, preparation.pacemakers),
+    }
+    apart = np.array([np.max(list(each.desynchrony().values()), axis=0) >= RECOVERED_PHASE for each in responses])
+    if apart[:, -1].any():
+        return Finding(values, f"{note} It has not recovered after {apart.shape[1]} cycles.")
+    last = (apart * np.arange(1, apart.shape[1] + 1)).max(axis=1)
+    return Finding(values | {"cycles": float(last.mean())}, note)
 
 
 def precision(preparation: Preparation) -> Finding:
     """Give every gated channel a unitary conductance of 20 pS, and measure the CV of the output's period."""
-    preparation.require_rhythm()
-    try:
-        run = run_precision(
-            preparation.network, preparation.solver, channel_noise=_UNITARY_PS, cycles=_CYCLES, isolated=False
-        )
-    except InputError as error:
-        raise NotApplicable(f"Channel noise cannot be run: {error}.") from None
-    found, output = run.summary, "the relays" if "relay" in preparation.network.populations else "all cells"
+    found, output = preparation.noisy, "the relays" if "relay" in preparation.network.populations else "all cells"
     if found["output_cv"] is None:
-        return Finding(None, f"The noise breaks the rhythm: {found['reason']}.", holds=False)
-    note = f"The mean spike time of {output}, over {_CYCLES:,} cycles."
+        return Finding({}, f"The noise breaks the rhythm: {found['reason']}.")
+    note = f"The mean spike time of {output}, over {NOISY_CYCLES:,} cycles."
     floor = f"Without noise the solver gives {found['floor_cv']:.1g}."
-    return Finding(found["output_cv"], " ".join([note, floor, *preparation.beyond_reach]))
+    return Finding({"cv": found["output_cv"]}, " ".join([note, floor, *preparation.beyond_reach]))
 
 
-class Assay(NamedTuple):
-    """An experiment. `fish` is in `unit`, where the source gives one number; `seen` is the finding in words."""
-
-    run: Callable[[Preparation], Finding]
-    measure: str
-    unit: str
-    fish: float | None
-    seen: str
-    agrees: tuple[float, float]
-    source: str
-    level: str = ""  # what the protocol steps through, if it draws a curve
+def cell_precision(preparation: Preparation) -> Finding:
+    """Measure the median CV of the pacemakers' periods, within the network, in the run of `precision`."""
+    if (cv := preparation.noisy["pacemaker_cv"]) is None:
+        raise NotApplicable("No pacemaker fires.")
+    return Finding({"cv": cv}, " ".join([f"{cv / fish.EOD_CV:.1f} times the discharge's.", *preparation.beyond_reach]))
 
 
-# A value given as "about" agrees within a factor of two, and the Q10, which was measured closely, within a quarter.
-ASSAYS = {
-    "temperature": Assay(
-        temperature,
-        "Q10 of the frequency, 18 to 32 °C",
-        "",
-        1.62,
-        "1.62",
-        (1.62 / 1.25, 1.62 * 1.25),
-        "Dunlap, Smith and Yekta (2000)",
-        "temperature (°C)",
-    ),
-    "coupling": Assay(coupling_coefficient, "coupling coefficient", "", 0.02, "about 0.02", (0.01, 0.04), _MOORTGAT),
-    "injection": Assay(
-        current_injection,
-        "current into one cell that leaves its period",
-        "nA",
-        10,
-        "up to 10 nA shifts only the phase",
-        (10, math.inf),
-        _MOORTGAT,
-    ),
-    "phase_spread": Assay(
-        phase_spread,
-        "spread of phase among pacemakers",
-        "% of the period",
-        2,
-        "about 2%",
-        (1, 4),
-        "as cited by Shifman et al. (2020)",
-    ),
-    "chirp_recovery": Assay(
-        chirp_recovery,
-        "recovery from a chirp",
-        "cycles",
-        5,
-        "within 5 cycles",
-        (0, 5),
-        "Lucas et al. (2019)",
-    ),
-    "na_block": Assay(
-        partial(block, channel="na", direction=-1, stops=True),
-        "change of frequency under Na block",
-        "%",
-        None,
-        "slower, then stops (TTX)",
-        (-100, -1),
-        _SMITH,
-        "Na channels blocked",
-    ),
-    "k_block": Assay(
-        partial(block, channel="k", direction=1, stops=True),
-        "change of frequency under K block",
-        "%",
-        20,
-        "about 20% faster, then stops (4-AP)",
-        (10, 40),
-        _SMITH,
-        "K channels blocked",
-    ),
-    "ca_block": Assay(
-        partial(block, channel="ca", direction=-1, stops=False),
-        "change of frequency under Ca block",
-        "%",
-        -17.5,
-        "15 to 20% slower (Ni or Cd, both unspecific)",
-        (-40, -7.5),
-        _SMITH,
-        "Ca channels blocked",
-    ),
-    # 18 mV doubles the potassium outside.
-    "sex_difference": Assay(
-        sex_difference,
-        "shift of E_K that gives the sex difference",
-        "mV",
-        None,
-        "males 880 Hz, females 740 Hz; the shift is not measured",
-        (-18, 18),
-        "Zupanc (2017)",
-        "shift of E_K (mV)",
-    ),
-    "precision": Assay(
-        precision,
-        "CV of the output's period, with channel noise of 20 pS",
-        "",
-        2e-4,
-        "down to 2e-4",
-        (1e-4, 4e-4),
-        "Moortgat et al. (1998), as cited by Lucas et al. (2019)",
-    ),
+PROTOCOLS: dict[str, Callable[[Preparation], Finding]] = {
+    "frequency": frequency,
+    "temperature": temperature,
+    "spike": spike,
+    "na_block": partial(block, channel="na", direction=-1),
+    "coupling": coupling_coefficient,
+    "injection": current_injection,
+    "phase_spread": phase_spread,
+    "precision": precision,
+    "k_block": partial(block, channel="k", direction=1),
+    "low_sodium": low_sodium,
+    "chirp_recovery": chirp_recovery,
+    "relay_lag": relay_lag,
+    "cell_precision": cell_precision,
+    "strong_injection": strong_injection,
+    "ca_block": partial(block, channel="ca", direction=-1),
+    "sex_difference": sex_difference,
 }

@@ -1,17 +1,20 @@
 """A settled network, and the two things that assays do with it: watch its rhythm, and change something by steps."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pnneuron.analysis.cycles import crossings, cycle_mean
+from pnneuron.analysis.spikes import Shape
 from pnneuron.dynamics.settling import Settled, Stretch, stretches
-from pnneuron.model import Network, Result, Schedule, Waveform
+from pnneuron.errors import InputError
+from pnneuron.model import CurrentClamp, Network, Result, Schedule, Waveform
 from pnneuron.studies.precision.clock import pacemakers
+from pnneuron.studies.precision.run import run_precision
 
 # In cycles of the undisturbed rhythm: a change is made, given time to act, and measured.
 RAMP_CYCLES, WAIT_CYCLES, WINDOW_CYCLES = 5, 40, 20
@@ -22,6 +25,10 @@ QUORUM = 0.9
 _STOPPED = 0.1
 _FADING, _PATIENCE_CYCLES = 0.98, 600
 _SAMPLES_PER_CYCLE = 100
+SPIKE_COLUMNS = [f"spike_{name}" for name in Shape._fields]
+UNITARY_PS, NOISY_CYCLES = 20.0, 2000
+# Cycles per cycle by which a cell may drift against the others and still count as locked.
+_SLIP = 0.001
 
 
 class NotApplicable(Exception):
@@ -29,29 +36,30 @@ class NotApplicable(Exception):
 
 
 class Finding(NamedTuple):
-    """What an assay measured. `holds` is False if the model does otherwise than the fish, whatever its value."""
+    """What an assay measured, by the names of its criteria. One that is missing could not be measured."""
 
-    value: float | None
+    values: Mapping[str, float]
     note: str
     curve: pd.DataFrame | None = None
-    holds: bool = True
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Each cell's frequency (Hz; 0 if it has stopped) and swing (mV) at the end of a run."""
+    """Each cell's frequency (Hz; 0 if it has stopped) and swing (mV) at the end of a run, and its `Shape`."""
 
     result: Result
     frequencies: np.ndarray
     swings: np.ndarray
     fading: bool
+    shapes: np.ndarray
 
     @classmethod
     def of(cls, stretch: Stretch, least: np.ndarray | float = 0.0) -> "Observation":
         """Read a stretch, in which a cell that swings by less than `least` counts as stopped."""
         before, swings = (np.ptp(half, axis=1) for half in np.array_split(stretch.result.traces, 2, axis=1))
         fading = bool(np.median(swings) < _FADING * np.median(before))
-        return cls(stretch.result, np.where(swings > least, stretch.rhythm.frequencies, 0), swings, fading)
+        shapes = np.array([stretch.rhythm.shapes.get(name, np.full(len(swings), np.nan)) for name in Shape._fields]).T
+        return cls(stretch.result, np.where(swings > least, stretch.rhythm.frequencies, 0), swings, fading, shapes)
 
     @property
     def frequency(self) -> float:
@@ -68,7 +76,7 @@ class Observation:
         """Whether the cells have a common rhythm."""
         return bool(self.in_step.mean() >= QUORUM)
 
-    @property
+    @cached_property
     def phases(self) -> np.ndarray:
         """How far each cell in step lags their mean onset, in cycles; NaN for the others."""
         time, turns = self.result.time, np.full(len(self.frequencies), np.nan, complex)
@@ -79,12 +87,21 @@ class Observation:
         return np.angle(turns * np.nanmean(turns).conjugate()) / (2 * np.pi)
 
 
+class Injected(NamedTuple):
+    """Whether a cell under a current `keeps` the network's period, and its change of phase and of amplitude (%)."""
+
+    keeps: bool
+    shift: float
+    amplitude: float
+
+
 class Preparation:
     """A network in its settled state, from which every assay starts."""
 
     def __init__(self, settled: Settled) -> None:
         self.settled, self.solver = settled, settled.solver
         self.network, self.period = settled.baseline.continuation(), settled.rhythm.period
+        self._injected: dict[tuple[int, float], Injected] = {}
 
     @cached_property
     def baseline(self) -> Observation:
@@ -117,6 +134,35 @@ class Preparation:
         """The population of that name, or else all cells but the relays, or else all."""
         return np.array(pacemakers(self.network) or self.network.select())
 
+    def spike(self, seen: Observation) -> Shape:
+        """Return the median spike of the pacemakers that are in step; NaN if none is."""
+        shapes = seen.shapes[self.pacemakers[seen.in_step[self.pacemakers]]]
+        shapes = shapes[~np.isnan(shapes).any(axis=1)]
+        return Shape(*(np.median(shapes, axis=0).tolist() if len(shapes) else [np.nan] * len(Shape._fields)))
+
+    def injected(self, cell: int, current: float) -> Injected:
+        """Pass a steady current into one cell, nA."""
+        if (cell, current) not in self._injected:
+            baseline, clamp = self.baseline, CurrentClamp(cell, Waveform.step(0, None, current))
+            seen = self.observe(self.network.replace(stimuli=[clamp]))
+            frequency = seen.frequencies[cell]
+            follows = seen.in_step[cell] and abs(frequency / seen.frequency - 1) <= _SLIP
+            keeps = bool(follows and abs(frequency / baseline.frequency - 1) <= SAME_FREQUENCY)
+            shift = abs((seen.phases[cell] - baseline.phases[cell] + 0.5) % 1 - 0.5) if keeps else np.nan
+            amplitude = 100 * abs(seen.swings[cell] / baseline.swings[cell] - 1)
+            self._injected[cell, current] = Injected(keeps, float(shift), float(amplitude))
+        return self._injected[cell, current]
+
+    @cached_property
+    def noisy(self) -> dict[str, Any]:
+        """The summary of a long run in which every gated channel has noise."""
+        self.require_rhythm()
+        options: Any = {"channel_noise": UNITARY_PS, "cycles": NOISY_CYCLES, "isolated": False}
+        try:
+            return run_precision(self.network, self.solver, **options).summary
+        except InputError as error:
+            raise NotApplicable(f"Channel noise cannot be run: {error}.") from None
+
     def observe(self, network: Network) -> Observation:
         """Run `network` for long enough to answer a change, and measure it."""
         for stretch in self._stretches(network):
@@ -131,13 +177,17 @@ class Preparation:
         return stretches(start, self.solver, length, step=self.period / _SAMPLES_PER_CYCLE)
 
     def steps(
-        self, levels: Iterable[float], change: Callable[[Network, float, float], Network], rest: float
+        self,
+        levels: Iterable[float],
+        change: Callable[[Network, float, float], Network],
+        rest: float,
+        start: Observation | None = None,
     ) -> Iterator[tuple[float, Observation]]:
-        """Go from the level `rest` through `levels`, each from the last one's state.
+        """Go from the level `rest`, and the state `start` if given, through `levels`, each from the last one's state.
 
         `change` takes a network, the last level and the next.
         """
-        network = self.network
+        network = start.result.continuation() if start else self.network
         for level in levels:
             seen = self.observe(change(network, rest, level))
             yield level, seen
@@ -156,6 +206,7 @@ class Preparation:
         """Tabulate observations by level, in order."""
         rows = [(level, seen.frequency, float(np.median(seen.swings)), seen.common) for level, seen in series]
         table = pd.DataFrame(rows, columns=["level", "frequency_hz", "amplitude_mv", "common_rhythm"])
+        table[SPIKE_COLUMNS] = np.array([self.spike(seen) for _, seen in series])
         return table.sort_values("level", ignore_index=True)
 
 

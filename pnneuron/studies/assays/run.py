@@ -5,7 +5,9 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pnneuron.dynamics.settling import settle
@@ -15,12 +17,14 @@ from pnneuron.io.models import to_bytes
 from pnneuron.model import Network
 from pnneuron.progress import Progress
 from pnneuron.reports.results import Report, Section, StudyResult, Summary, listing_warnings
-from pnneuron.reports.style import BLUE, GREY, panels, styled
-from pnneuron.studies.assays.catalogue import ASSAYS, Assay
+from pnneuron.reports.style import BLUE, GREY, VERMILION, legend_above, panels, styled
+from pnneuron.studies.assays import fish
+from pnneuron.studies.assays.catalogue import PROTOCOLS
+from pnneuron.studies.assays.fish import ASSAYS, SCORED
 from pnneuron.studies.assays.preparation import Finding, NotApplicable, Preparation
 from pnneuron.studies.lucas.run import advice
 
-AGREES, DIFFERS, NOT_APPLICABLE = "agrees", "differs", "does not apply"
+AGREES, DIFFERS, NOT_APPLICABLE, NOT_SCORED = "agrees", "differs", "does not apply", "not scored"
 
 
 @listing_warnings
@@ -36,15 +40,17 @@ def assay(
         ``pacemaker`` and ``relay`` and the channels ``na``, ``k`` and ``ca`` by these names.
     engine : {"fast", "neuron"}
     only : iterable of str, optional
-        Some of ``temperature``, ``coupling``, ``injection``, ``phase_spread``, ``chirp_recovery``, ``na_block``,
-        ``k_block``, ``ca_block``, ``sex_difference`` and ``precision``. By default all.
+        Some of ``frequency``, ``temperature``, ``spike``, ``na_block``, ``coupling``, ``injection``, ``phase_spread``,
+        ``precision``, ``k_block``, ``low_sodium``, ``chirp_recovery``, ``relay_lag``, ``cell_precision`` and
+        ``strong_injection``, and of ``ca_block`` and ``sex_difference``, which are not scored. By default all.
     progress : bool
 
     Returns
     -------
     StudyResult
         The table ``assay`` has the ``model``'s value beside the ``fish``'s, a ``verdict``, a ``note`` and the
-        ``source``. An assay that does not apply says why in its note. ``curves`` has the frequency at each level.
+        ``source``. An assay that does not apply says why in its note. One agrees if all its ``criteria`` do, which
+        have a table of their own. ``curves`` has the frequency and the spike at each level.
     """
     names = _checked(network, only)
     findings: dict[str, Finding] = {}
@@ -58,10 +64,10 @@ def assay(
         for name in names:
             try:
                 with collected_warnings("first", ignore=["units"]):
-                    findings[name] = ASSAYS[name].run(preparation)
-                rows.append(_row(name, findings[name], _verdict(ASSAYS[name], findings[name])))
+                    findings[name] = PROTOCOLS[name](preparation)
+                rows.append(_row(name, findings[name], _verdict(name, findings[name])))
             except NotApplicable as reason:
-                rows.append(_row(name, Finding(None, str(reason)), NOT_APPLICABLE))
+                rows.append(_row(name, Finding({}, str(reason)), NOT_APPLICABLE))
             shown.advance(note=name)
     table, settled = pd.DataFrame(rows).astype({"model": float, "fish": float}), preparation.settled
     summary = {
@@ -70,13 +76,18 @@ def assay(
         "frequency_hz": settled.frequency,
         "locked": settled.locked,
         **advice(settled),
+        "agrees": int((table["verdict"] == AGREES).sum()),
+        "scored": sum(name in SCORED for name in names),
         **{row["assay"]: {key: row[key] for key in ("model", "fish", "verdict", "note")} for row in rows},
         **settled.solver.describe(),
     }
     curves = {name: found.curve for name, found in findings.items() if found.curve is not None}
-    tables = {"assay": table} | ({"curves": pd.concat(curves, names=["assay"]).reset_index(0)} if curves else {})
-    figures = {"curves": partial(assay_figure, curves)} if curves else {}
-    files = {"network.json": to_bytes(network), "report.html": report(summary, table, curves)}
+    tables = {"assay": table, "criteria": _criteria(findings)}
+    if curves:
+        tables["curves"] = pd.concat(curves, names=["assay"]).reset_index(0)
+    compared = {name: found.values["level"] for name, found in findings.items() if "level" in found.values}
+    figures = {"curves": partial(assay_figure, curves, compared)} if curves else {}
+    files = {"network.json": to_bytes(network), "report.html": report(summary, tables, figures)}
     return StudyResult(summary, tables, figures, files)
 
 
@@ -95,46 +106,92 @@ def _checked(network: Network, only: Iterable[str] | None) -> list[str]:
     return names
 
 
-def _verdict(assay: Assay, found: Finding) -> str:
-    low, high = assay.agrees
-    return AGREES if found.holds and found.value is not None and low <= found.value <= high else DIFFERS
+def _failing(name: str, found: Finding) -> list[str]:
+    return [key for key, criterion in ASSAYS[name].criteria.items() if not criterion.holds(found.values.get(key))]
+
+
+def _verdict(name: str, found: Finding) -> str:
+    return NOT_SCORED if name not in SCORED else DIFFERS if _failing(name, found) else AGREES
+
+
+def _compared(value: float | None, criterion: fish.Criterion) -> dict[str, Any]:
+    return {"model": None if value is None else float(value), "fish": criterion.fish, "unit": criterion.unit}
+
+
+def _range(criterion: fish.Criterion) -> dict[str, float | None]:
+    return {"agrees_from": criterion.low, "agrees_to": criterion.high if math.isfinite(criterion.high) else None}
 
 
 def _row(name: str, found: Finding, verdict: str) -> dict[str, Any]:
     assay = ASSAYS[name]
-    low, high = assay.agrees
+    first, criterion = next(iter(assay.criteria.items()))
+    missed = (
+        f" It misses: {', '.join(_failing(name, found))}." if verdict == DIFFERS and len(assay.criteria) > 1 else ""
+    )
     return {
         "assay": name,
         "measure": assay.measure,
-        "model": found.value,
-        "fish": assay.fish,
-        "unit": assay.unit,
+        **_compared(found.values.get(first), criterion),
         "verdict": verdict,
-        "agrees_from": low,
-        "agrees_to": high if math.isfinite(high) else None,
-        "note": found.note,
+        **_range(criterion),
+        "note": (found.note + missed).strip(),
         "in_the_fish": assay.seen,
         "source": assay.source,
+        "read": assay.read,
+        "why": assay.why,
     }
 
 
+def _criteria(findings: Mapping[str, Finding]) -> pd.DataFrame:
+    rows = [
+        {"assay": name, "criterion": key, **_compared(found.values.get(key), criterion), **_range(criterion)}
+        | {"agrees": criterion.holds(found.values.get(key))}
+        for name, found in findings.items()
+        for key, criterion in (ASSAYS[name].criteria.items() if name in SCORED else ())
+    ]
+    columns = ["assay", "criterion", "model", "fish", "unit", "agrees_from", "agrees_to", "agrees"]
+    return pd.DataFrame(rows, columns=columns).astype({"model": float, "fish": float, "agrees_to": float})
+
+
 @styled
-def assay_figure(curves: Mapping[str, pd.DataFrame]) -> Figure:
-    """Draw the frequency and the spikes' size at each level of each assay that changes the bath."""
-    figure, axes = panels(2, len(curves), (3.2 if len(curves) < 4 else 2.4, 2.4), sharex="col")
+def assay_figure(curves: Mapping[str, pd.DataFrame], compared: Mapping[str, float] | None = None) -> Figure:
+    """Draw the frequency and the spikes' size at each level of each assay that changes the bath, and the fish's."""
+    figure, axes = panels(2, len(curves), (3.2 if len(curves) < 4 else 2.2, 2.4), sharex="col")
     for column, (name, curve) in zip(axes.T, curves.items(), strict=True):
         apart = curve[~curve["common_rhythm"]]
-        for ax, values in zip(column, ("frequency_hz", "amplitude_mv"), strict=True):
-            ax.plot(curve["level"], curve[values].where(curve["common_rhythm"]), "o-", color=BLUE, ms=3)
-            ax.plot(apart["level"], apart[values], "x", color=GREY)
-        column[-1].set(xlabel=ASSAYS[name].level, ylim=(0, 1.08 * curve["amplitude_mv"].max()))
+        # The curves that earlier releases pickled have only the swing of all cells.
+        sizes = curve.get("spike_amplitude_mv", curve["amplitude_mv"]).fillna(curve["amplitude_mv"])
+        for ax, values in zip(column, (curve["frequency_hz"], sizes), strict=True):
+            ax.plot(curve["level"], values.where(curve["common_rhythm"]), "o-", color=BLUE, ms=3, label="model")
+            ax.plot(apart["level"], values[apart.index], "x", color=GREY)
+        _draw_fish(*column, name, curve.assign(size=sizes), (compared or {}).get(name))
+        column[-1].set(xlabel=ASSAYS[name].level, ylim=(0, 1.08 * max(sizes.max(), 30)))
     axes[0, 0].set_ylabel("median frequency (Hz)")
-    axes[1, 0].set_ylabel("median amplitude (mV)")
+    axes[1, 0].set_ylabel("pacemakers' spike (mV)")
+    legend_above(axes[0, 0])
     return figure
 
 
-def report(summary: Summary, table: pd.DataFrame, curves: Mapping[str, pd.DataFrame]) -> bytes:
+def _draw_fish(top: Axes, bottom: Axes, name: str, curve: pd.DataFrame, level: float | None) -> None:
+    """Mark what the fish does, relative to the model's own frequency and spike."""
+    style: Any = {"color": VERMILION, "label": "fish", "zorder": 3}
+    control = curve.loc[curve["level"].abs().idxmin()]
+    if name == "temperature":
+        ends, ratio = np.array([fish.COOL, fish.WARM]), fish.Q10 ** ((fish.WARM - fish.COOL) / 10)
+        middle = np.interp(ends.mean(), curve["level"], curve["frequency_hz"])
+        top.plot(ends, 2 * middle / (1 + ratio) * np.array([1, ratio]), "--", **style)
+    elif name == "low_sodium":
+        top.axhspan(*control["frequency_hz"] * np.sort(fish.LOW_SODIUM)[[0, -1]], alpha=0.2, lw=0, **style)
+    elif level is not None:
+        drug = fish.DRUGS[name.removesuffix("_block")]
+        top.plot(level, control["frequency_hz"] * (1 + drug.percent / 100), "D", ms=6, **style)
+        sizes = np.cumsum([drug.control.amplitude_mv, drug.change.amplitude_mv])
+        bottom.plot([0, level], sizes, "D", ms=6, **style)
+
+
+def report(summary: Summary, tables: Mapping[str, pd.DataFrame], figures: Mapping[str, Any]) -> bytes:
     """Return ``report.html``."""
+    table, scored = tables["assay"], tables["assay"]["assay"].isin(SCORED)
     cells, frequency = summary["cells"], summary["frequency_hz"]
     model = "This cell" if cells == 1 else f"This network of {cells:,} cells"
     rhythm = f"fires at {frequency:.0f} Hz" if frequency else "is silent"
@@ -146,28 +203,22 @@ def report(summary: Summary, table: pd.DataFrame, curves: Mapping[str, pd.DataFr
         (DIFFERS, "differs on"),
         (NOT_APPLICABLE, "cannot be tested on"),
     ):
-        if names := table.loc[table["verdict"] == verdict, "assay"].tolist():
-            findings.append(f"It {words} {len(names)} of {len(table)}: {', '.join(names)}.")
+        if names := table.loc[scored & (table["verdict"] == verdict), "assay"].tolist():
+            findings.append(f"It {words} {len(names)} of {scored.sum()}: {', '.join(names)}.")
     units = table["unit"].map(lambda unit: unit if unit.startswith("%") else f" {unit}".rstrip())
     values = ["" if math.isnan(x) else f"{x:.3g}{unit}" for x, unit in zip(table["model"], units, strict=True)]
     beside = table[["assay", "measure"]].assign(
         model=values, fish=table["in_the_fish"], verdict=table["verdict"], note=table["note"]
     )
-    ranges = table[["measure", "agrees_from", "agrees_to", "unit", "source"]]
-    rule = (
-        "A value that the source gives as approximate agrees within a factor of two, and the Q10 within a quarter; a "
-        "bound must be kept. The rhythm must also last, or stop, as in the fish. The shift of E_K has not been "
-        "measured, and agrees if it takes at most a doubling of the potassium outside."
-    )
-    sections = [Section("The model and the fish", tables={"Each assay": beside})]
-    if curves:
-        caption = "The network at each level. A cross marks a level at which the cells have no common rhythm."
-        sections.append(
-            Section("Temperature, blockers and potassium", figures={"curves": (partial(assay_figure, curves), caption)})
+    sections = [Section("The model and the fish", tables={"Each assay": beside, "Each criterion": tables["criteria"]})]
+    if figures:
+        caption = (
+            "The network at each level. A cross marks one at which the cells have no common rhythm. The fish's "
+            "frequencies are scaled to the model's, and its blocks are drawn at the level at which spikes are compared."
         )
+        sections.append(Section("Temperature, blockers and ions", figures={"curves": (figures["curves"], caption)}))
     settings = {name: summary[name] for name in ("engine", "dt", "atol", "segment_length", "pnneuron") if summary[name]}
     about = ", ".join(f"{name} {value}" for name, value in settings.items())
-    sections.append(
-        Section("Sources and verdicts", [rule, f"Run with {about}."], tables={"What counts as agreeing": ranges})
-    )
+    reasons = {"What counts as agreeing": table[["assay", "why", "source", "read"]]}
+    sections.append(Section("Sources and verdicts", [f"Run with {about}."], tables=reasons))
     return Report(findings, sections, "A model against the fish", warnings_so_far()).html()
