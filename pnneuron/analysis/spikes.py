@@ -238,3 +238,19 @@ def _denoised(cycles: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]
     if points < 5:
         return mean, mean
     return savgol_filter(mean, points, 3), savgol_filter(mean, min(2 * points + 1, len(mean)), 2)
+
+
+def cycle_shapes(v: np.ndarray, step: float, peaks: np.ndarray) -> np.ndarray:
+    """Return a row of `Shape` for each cycle of a noise-free trace, from one of the `peaks` (ms) to the next.
+
+    Where `spike_shape` gives the usual spike, this follows one that changes.
+    """
+    starts = np.ceil(peaks / step).astype(int)
+    v, starts = v[starts[0] - 1 : starts[-1] + 1], starts - starts[0]
+    rate, inner = np.diff(v) / step, v[1:-1]
+    low, high = (extreme.reduceat(inner, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    # Each step counts by the share of it that is above half height.
+    half, after = np.repeat((low + high) / 2, np.diff(starts)), v[2:]
+    above = ((np.maximum(inner, after) - half) / (np.abs(after - inner) + 1e-12)).clip(0, 1)
+    rise, fall = (np.maximum.reduceat(x[1:], starts[:-1]) for x in (rate, -rate))
+    return np.c_[low, high - low, step * np.add.reduceat(above, starts[:-1]), rise, fall]

@@ -1,0 +1,62 @@
+"""The cells and junctions of our own model of the nucleus, from its fitted parameters.
+
+The somata and initial segments have their measured sizes, as Ilieş and Zupanc (2022) cite them. The axon beyond and the
+dendrites were not measured, so each is one compartment of fitted size. docs/apteronotus.md has the rest.
+"""
+
+import math
+from collections.abc import Mapping
+
+from pnneuron.model.cells import Cell, Section, Site
+from pnneuron.model.channels import Channel, SigmoidGate
+from pnneuron.model.connections import Junction
+
+Values = Mapping[str, float]
+
+PACEMAKERS, RELAYS = 87, 20
+# The pacemakers and the relays on which each pacemaker's axon ends. Dye reaches 1 to 5 and 1 to 3.
+TO_PACEMAKERS, TO_RELAYS = 4, 2
+# The soma's diameter, and the initial segment's length and diameter, µm.
+SIZES = {"pacemaker": (32, 42, 5), "relay": (76, 35, 6)}
+_DENDRITE_UM = {"pacemaker": 6, "relay": 15}
+_GATES = {"na": {"m": (3, True), "h": (1, False)}, "k": {"n": (2, True), "q": (1, False)}}
+_KINETICS = ("theta_inf", "sigma_inf", "tau_scale", "theta_tau", "sigma1_tau", "sigma2_tau")
+
+
+def gates(values: Values) -> dict[str, tuple[SigmoidGate, ...]]:
+    """Return each channel's gates, which all cells share."""
+    return {
+        ion: tuple(
+            SigmoidGate(name, *form, *(values[f"{name}_{field}"] for field in _KINETICS), values[f"q10_{ion}"])
+            for name, form in forms.items()
+        )
+        for ion, forms in _GATES.items()
+    }
+
+
+def cell(values: Values, kinetics: Mapping[str, tuple[SigmoidGate, ...]], population: str, draw: float = 0) -> Cell:
+    """Return a pacemaker or a relay whose K channels are `draw` standard deviations from the usual density."""
+    soma, *initial = SIZES[population]
+    of_all = values["relay_density"] if population == "relay" else 1.0
+    densities = {"na": of_all * values["g_na"], "k": of_all * values["g_k"] * math.exp(values["spread_k"] * draw)}
+
+    def active(share: float) -> list[Channel]:
+        return [Channel(ion, share * g, values[f"e_{ion}"], kinetics[ion]) for ion, g in densities.items() if share]
+
+    leak = Channel("leak", values[f"{population}_g_leak"], values[f"{population}_e_leak"])
+    axonal = Channel("leak", values["axon_g_leak"], values["axon_e_leak"])
+    axon = values[f"{population}_axon_length"], values["axon_diameter"], (*active(values["axon_share"]), axonal)
+    dendrite = values[f"{population}_dendrite_length"], _DENDRITE_UM[population], (leak,)
+    sections = (
+        Section("soma", soma, soma, (*active(values["soma_share"]), leak)),
+        Section("initial", *initial, (*active(values["initial_share"]), axonal)),
+        Section("axon", *axon, lumped=True),
+        Section("dendrite", *dendrite, lumped=True, parent=Site("soma", 0)),
+    )
+    return Cell(population, sections)
+
+
+def junction(values: Values, population: str, weight: float = 1) -> Junction:
+    """Return the junction from a pacemaker's axon to the soma of a cell of `population`."""
+    g_max = weight * values[f"{population}_junction"]
+    return Junction("sigmoid", g_max, g_max * values["junction_floor"], pre=Site("axon"), post=Site("soma"))
