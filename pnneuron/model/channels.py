@@ -1,5 +1,6 @@
 """Gated channels. Each gate gives its steady state and time constant at a voltage."""
 
+import math
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -12,6 +13,7 @@ from pnneuron.errors import InputError, unknown
 from pnneuron.model import fields
 
 MAX_POWER = 8
+_REACHED_MV = -120.0, 80.0
 _HH_TABLE_MV = np.arange(-100.0, 101.0)
 
 
@@ -165,7 +167,14 @@ def warming(gate: Gate, temperature: float) -> float:
 @lru_cache(maxsize=256)
 def slowest(gate: Gate, temperature: float) -> float:
     """Return the gate's longest time constant at the potentials that cells reach, ms."""
-    return float(gate.kinetics(np.arange(-120.0, 81.0, 2), temperature)[1].max())
+    low, high = _REACHED_MV
+    if not isinstance(gate, SigmoidGate):
+        return float(gate.kinetics(np.arange(low, high + 1, 2), temperature)[1].max())
+    # In closed form, since every candidate of a fit has such gates of its own.
+    above, below = gate.sigma1_tau, gate.sigma2_tau
+    summit = (math.log(above) - math.log(below)) / (1 / above + 1 / below)
+    offset = min(max(summit, low - gate.theta_tau), high - gate.theta_tau)
+    return gate.tau_scale / warming(gate, temperature) * math.exp(-np.logaddexp(offset / above, -offset / below))
 
 
 @dataclass(frozen=True)

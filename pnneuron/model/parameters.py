@@ -461,7 +461,9 @@ class Parameters(Generic[T]):
 
     def changed(self, values: Iterable[float]) -> T:
         """Return a copy of the model with a value for each name, in order."""
-        given = zip(self.names, values, self._translated, strict=True)
+        # Python's own floats are the quickest to check.
+        plain = (float(x) if type(x) is np.float64 else x for x in values)
+        given = zip(self.names, plain, self._translated, strict=True)
         new = [check_number(name, value) * each.factor for name, value, each in given]
         parts = [(group.holder, group.members, plan.applied(group.part, new)) for group, plan in self._plans.items()]
         return assembled(self.model, parts)

@@ -6,6 +6,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.model import ilies, lucas
+from pnneuron.model.channels import slowest
 from pnneuron.model.parameters import parameters
 
 CELLS = {"pacemaker": ilies.PACEMAKER, "relay": ilies.RELAY}
@@ -92,3 +93,10 @@ def test_the_lucas_cells_have_the_stated_axial_conductances():
     for cell, microsiemens in ((lucas.PACEMAKER, 4.5), (lucas.RELAY, 0.75)):
         halves = [s.resistivity * (s.length / 2 * 1e-4) / (np.pi * (s.diameter / 2 * 1e-4) ** 2) for s in cell.sections]
         assert 1e6 / sum(halves) == pytest.approx(microsiemens)
+
+
+def test_a_sigmoid_gates_longest_time_constant_is_that_of_its_kinetics():
+    rng, v = np.random.default_rng(0), np.linspace(-120, 80, 20_001)
+    for centre, above, below in rng.uniform([-200, 0.1, 0.1], [150, 40, 40], (50, 3)):
+        gate = pn.SigmoidGate("x", 1, True, -50, 5, 3, centre, above, below, q10=2)
+        assert slowest(gate, 20) == pytest.approx(gate.kinetics(v, 20)[1].max(), rel=1e-4)
