@@ -1,9 +1,12 @@
 """Reasons to doubt that a run's spikes are the model's. Each check ends in a message, or None."""
 
 import math
+import statistics
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from pnneuron.model.network import is_noisy
 from pnneuron.model.plausibility import slips
 from pnneuron.model.stimuli import Noise
 
+Spikes = Sequence[np.ndarray]
 _LISTED = 3
 _SHORTEST_MS = 5.0
 _UNDRIVEN_MS = 100.0
@@ -127,15 +131,18 @@ def _onsets(network: Network) -> list[float]:
     found = [contact.onset for contact in network.targets.synapses]
     for stimulus in network.stimuli:
         if not isinstance(stimulus, Noise):
-            found += stimulus.waveform.times[np.flatnonzero(np.diff(stimulus.waveform.values))[:1]].tolist()
+            times, values = stimulus.waveform.times, stimulus.waveform.values
+            if (first := (values != values[0]).argmax()) > 0:
+                found.append(float(times[first - 1]))
     return found
 
 
 def step(run: Run, result: Result) -> Check:
     """Where a setting may be too coarse, run the first cycles again with finer ones and compare the frequencies."""
-    if not gated(run.network).any():
+    suspects = _suspects(run, result)
+    if not suspects or not gated(run.network).any():
         return None
-    for setting, factor, order in _suspects(run, result):
+    for setting, factor, order in suspects:
         if message := (yield from _refined(run, result, setting, factor, order)):
             return message
     return None
@@ -146,7 +153,7 @@ def _first_cycles(run: Run, result: Result) -> float:
     if ends := [
         train[_CYCLES] if len(train) > _CYCLES else result.duration for train in result.spikes if len(train) > 2
     ]:
-        return float(np.median(ends))
+        return float(statistics.median(ends))
     # A coarse step may have silenced the very spikes that a late stimulus should evoke.
     onsets = _onsets(run.network) if (run.solver.dt or 0) > _FINE_MS else []
     return min(result.duration, max(min(onsets, default=0), 0) + _QUIET_MS)
@@ -156,18 +163,14 @@ def _suspects(run: Run, result: Result) -> list[tuple[str, int, int]]:
     """Return each setting in doubt, with the factor by which to refine it and the order of its error."""
     solver, found = run.solver, []
     if solver.dt:
-        swing = run.watch.high.max(axis=0) - run.watch.low.min(axis=0)
-        # A command's jump is steep at any step.
-        swing[[x.clamp.cell for x in run.network.targets.electrodes if isinstance(x.clamp, VoltageClamp)]] = 0
         period = min(((t[-1] - t[0]) / (len(t) - 1) for t in result.spikes if len(t) > 2), default=np.inf)
         # Inside these bounds no model that was tried is off by more than 0.4%. A silent cell shows nothing to go by.
         coarse = period < 80 * solver.dt or (solver.dt > _FINE_MS and min(map(len, result.spikes)) < _CYCLES)
-        steep = (run.watch.steepest > 0.25 * swing)[swing > SMALLEST_MV].any()
         # On NEURON a junction lags by half a step, which is an error of first order.
         lagging = solver.engine == "neuron" and coupling(run.network, solver.dt) > 0.005
         # So does a gate that is quicker than the step, on either engine.
         lagging = lagging or (period < 1500 * solver.dt and _has_instant_gate(run.network, solver.dt))
-        if coarse or steep or lagging or coupling(run.network, solver.dt) > 0.25:
+        if coarse or lagging or _is_steep(run) or coupling(run.network, solver.dt) > 0.25:
             found.append(("dt", 2, 1 if lagging else 2))
     elif solver.atol and solver.atol > 1e-3:
         found.append(("atol", 10, 1))
@@ -176,6 +179,15 @@ def _suspects(run: Run, result: Result) -> list[tuple[str, int, int]]:
         if any(s.resistance * s.whole_capacitance / s.segments(length) ** 2 > 0.02 for s in sections):
             found.append(("segment_length", 3, 2))
     return found
+
+
+def _is_steep(run: Run) -> bool:
+    """Tell whether any cell takes a quarter of its swing in one step."""
+    swing = run.watch.high.max(axis=0) - run.watch.low.min(axis=0)
+    steep = np.flatnonzero((run.watch.steepest > 0.25 * swing) & (swing > SMALLEST_MV))
+    # A command's jump is steep at any step.
+    held = {x.clamp.cell for x in run.network.targets.electrodes if isinstance(x.clamp, VoltageClamp)}
+    return not held.issuperset(steep.tolist())
 
 
 def _has_instant_gate(network: Network, dt: float) -> bool:
@@ -193,11 +205,24 @@ def coupling(network: Network, dt: float) -> float:
     return float((load / capacitance).max()) * dt
 
 
-def _start(network: Network, solver: Solver, end: float) -> Generator[Run, Result, "_Rhythm"]:
+def _start(network: Network, solver: Solver, end: float) -> Generator[Run, Result, Spikes]:
     """Ask for a run up to `end` ms. On the fast engine it keeps its steps, so that those of any length share lanes."""
     run = Run(network if solver.engine == "fast" else network.replace(duration=end), solver)
     run.needed = end
-    return _Rhythm((yield run).spikes, end)
+    return _until((yield run).spikes, end)
+
+
+def _until(spikes: Spikes, end: float) -> Spikes:
+    return [train[train <= end] for train in spikes]
+
+
+def _is_silent(spikes: Spikes) -> bool:
+    return max(map(len, spikes)) <= 2
+
+
+@lru_cache(maxsize=64)
+def _with_setting(solver: Solver, setting: str, value: Any) -> Solver:
+    return replace(solver, **{setting: value})
 
 
 def _refined(run: Run, result: Result, setting: str, factor: int, order: int) -> Check:
@@ -207,21 +232,22 @@ def _refined(run: Run, result: Result, setting: str, factor: int, order: int) ->
         value = min(value, max(s.length for cell in network.distinct_cells[0] for s in cell.sections))
     if any(isinstance(stimulus, Noise) for stimulus in network.stimuli):
         network = network.replace(stimuli=[x for x in network.stimuli if not isinstance(x, Noise)])
-        first = fine = yield from _start(network, solver, end)
+        start = yield from _start(network, solver, end)
     else:
-        first = fine = _Rhythm(result.spikes, end)
-    if setting == "dt" and not first.firing.any() and value > factor * _FINE_MS:
+        start = _until(result.spikes, end)
+    if setting == "dt" and _is_silent(start) and value > factor * _FINE_MS:
         # If the first step that can be trusted gives no rhythm either, those in between have nothing to add.
         trusted_dt = value / factor ** math.ceil(math.log(value / _FINE_MS, factor))
         with suppress(InputError, WorkError):
-            if not (yield from _start(network, replace(solver, dt=trusted_dt), end)).firing.any():
+            if _is_silent((yield from _start(network, _with_setting(solver, "dt", trusted_dt), end))):
                 return None
+    first = fine = _Rhythm(start)
     for _ in range(_REFINEMENTS):
         try:
-            coarse, fine = fine, (yield from _start(network, replace(solver, **{setting: value / factor}), end))
+            finer = yield from _start(network, _with_setting(solver, setting, value / factor), end)
         except (InputError, WorkError):
             break
-        value /= factor
+        coarse, fine, value = fine, _Rhythm(finer), value / factor
         # Two coarse steps may agree only in that both stagger the rhythm, or both silence it.
         trusted = setting != "dt" or value <= _FINE_MS or (fine.firing.any() and fine.regular[fine.firing].all())
         if trusted and coarse.against(fine)[1] < _TOLERANCE / 2:
@@ -244,14 +270,13 @@ def _refined(run: Run, result: Result, setting: str, factor: int, order: int) ->
 
 
 class _Rhythm:
-    """Each cell's frequency from after its first few spikes up to `end` ms, and whether it is regular."""
+    """Each cell's frequency after its first few spikes, and whether it is regular."""
 
-    def __init__(self, spikes: Sequence[np.ndarray], end: float) -> None:
-        spikes = [train[train <= end] for train in spikes]
+    def __init__(self, spikes: Spikes) -> None:
         intervals = [np.diff(train[len(train) // 3 :]) for train in spikes]
         self.counts = np.array([len(train) for train in spikes])
         self.firing = self.counts > 2
-        self.frequency = np.array([1000 / np.median(x) if len(x) else 0.0 for x in intervals])
+        self.frequency = np.array([1000 / statistics.median(x.tolist()) if len(x) else 0.0 for x in intervals])
         self.mean = np.array([x.mean() if len(x) else np.nan for x in intervals])
         self.cv = np.array([x.std() / x.mean() if len(x) > 1 else np.nan for x in intervals])
         self.regular = self.cv < 0.02

@@ -257,6 +257,6 @@ class _Attempt:
             state = self._states.get(range(first, first + len(run.network))) if run.keep_state else ()
             tapped, probed = self._tapping.tapped(i), len(run.signals.taps)
             traces = tapped[probed:] if len(tapped) > probed else self._spikes.traces(i)
-            traces = traces if run.recorded else np.empty((0, len(run.time)))
+            traces = traces if run.recorded else np.empty((0, run.samples))
             results[run] = run.result(end, traces, state, tapped[:probed])
         return results

@@ -9,7 +9,7 @@ import numpy as np
 from pnneuron.engines import mesh
 from pnneuron.engines.fast import GROUP, LANES
 from pnneuron.engines.run import check_segments
-from pnneuron.model import Cell, Gate, Network, Site, VoltageClamp
+from pnneuron.model import Cell, Gate, Network, Section, Site, VoltageClamp
 from pnneuron.model.cells import NF_PER_UM2, US_PER_UM2
 from pnneuron.model.channels import slowest
 from pnneuron.model.network import distinct
@@ -44,6 +44,9 @@ class Membrane(NamedTuple):
     def groups(self) -> int:
         """The number of groups that its gates fill."""
         return -(-sum(map(len, self.powers)) // GROUP)
+
+
+_PLAIN, _BARE = Extras(), Membrane()
 
 
 class Meshed(NamedTuple):
@@ -99,7 +102,8 @@ class Layout:
         self.offsets = np.cumsum([0, *map(len, networks)]).tolist()
         self.tables: dict[tuple[tuple[Gate, ...], float], int] = {}
         self.meshed: list[Meshed] = []
-        self.kind = np.concatenate([self._add_kinds(network) for network in networks])
+        self._membranes: dict[object, tuple[Membrane, list[int]]] = {}
+        self.kind = np.array([kind for network in networks for kind in self._add_kinds(network)])
         check_segments(int(np.array([len(meshed.nodes) for meshed in self.meshed])[self.kind].sum()))
         self.cell = self._fill_blocks()
         position = np.empty(len(self.kind), np.intp)
@@ -111,7 +115,7 @@ class Layout:
         self._number_rows()
         self.capacitance, self.leak, self.drive, self.axial = self.stacked("nodes", self.node_rows, 4)
 
-    def _add_kinds(self, network: Network) -> np.ndarray:
+    def _add_kinds(self, network: Network) -> list[int]:
         """Mesh each distinct cell of a network, and return each cell's index in `meshed`."""
         cells, which = network.distinct_cells
         inputs = defaultdict(set)
@@ -119,39 +123,50 @@ class Layout:
             inputs[kind].add(site)
         for synapse in network.targets.synapses:
             inputs[int(which[synapse.cell])].add(synapse.site)
-        kinds = [(kind, Extras()) for kind in range(len(cells))]
-        if network.stimuli:
-            extras, numbers = _extras(network), {}  # type: ignore[var-annotated]
-            keys = [(kind, extras.get(i, Extras())) for i, kind in enumerate(which.tolist())]
-            which, kinds = np.array([numbers.setdefault(key, len(numbers)) for key in keys]), list(numbers)
-        first = len(self.meshed)
-        self.meshed += [self._mesh(cells[kind], network.temperature, inputs[kind], extra) for kind, extra in kinds]
-        return which + first
+        extras, first = _extras(network) if network.stimuli else {}, len(self.meshed)
+        numbers: dict[tuple[int, Extras], int] = {}
+        keys = ((kind, extras.get(i, _PLAIN)) for i, kind in enumerate(which.tolist()))
+        found = [numbers.setdefault(key, first + len(numbers)) for key in keys]
+        self.meshed += [self._mesh(cells[kind], network.temperature, inputs[kind], extra) for kind, extra in numbers]
+        return found
 
     def _mesh(self, cell: Cell, temperature: float, inputs: set[Site], extras: Extras) -> Meshed:
-        cable = mesh.cable(cell, self._segment_length, inputs | extras.inputs, extras.held)
-        unitary, membranes = dict(extras.unitary), [Membrane()] * len(cable.parent)
-        meshed = Meshed(cable, (), [(0.0, 0.0, 0.0, axial) for axial in cable.axial], [], [])
+        cable = mesh.cable(cell, self._segment_length, extras.inputs.union(inputs), extras.held)
+        unitary, membranes = dict(extras.unitary), [_BARE] * len(cable.parent)
+        nodes, channels, tables = [(0.0, 0.0, 0.0, axial) for axial in cable.axial], [], []
         for i, (section, grid) in enumerate(zip(cell.sections, cable.grids, strict=True)):
-            # Leaks that no schedule moves are merged.
-            kept = {j: c for j, c in enumerate(section.channels) if c.gates or (i, j) in extras.moved}
-            leaks = [c for j, c in enumerate(section.channels) if j not in kept]
-            leak, drive = sum(c.g_max for c in leaks), sum(c.g_max * c.reversal for c in leaks)
-            powers = tuple(tuple(gate.power for gate in c.gates) for c in kept.values())
-            noisy, gates = tuple((i, j) in unitary for j in kept), section.gates
-            careful = any(noisy) or any(slowest(x, temperature) > _SLOW_STEPS * self._dt for x in gates)
-            groups = [(gates[k : k + GROUP], temperature) for k in range(0, len(gates), GROUP)]
-            numbers = [self.tables.setdefault(group, len(self.tables)) for group in groups]
+            membrane, numbers = self._membrane(section, i, temperature, extras)
+            kept, leak, drive = [], 0.0, 0.0
+            for j, channel in enumerate(section.channels):
+                if j in membrane.channels:
+                    kept.append((channel.g_max, channel.reversal, unitary.get((i, j), 0)))
+                else:
+                    leak, drive = leak + channel.g_max, drive + channel.g_max * channel.reversal
             biased = cable.node(Site(section.name)) if section.bias else None
             for node, share in enumerate(grid.shares, cable.first[i]):
                 area = section.area * share
-                scale, bias = area * US_PER_UM2, section.bias * (node == biased)
+                scale, bias = area * US_PER_UM2, section.bias if node == biased else 0.0
                 capacitance = area * NF_PER_UM2 * section.capacitance
-                meshed.nodes[node] = capacitance, scale * leak, scale * drive + bias, cable.axial[node]
-                meshed.channels.extend((scale * c.g_max, c.reversal, unitary.get((i, j), 0)) for j, c in kept.items())
-                meshed.tables.extend(numbers)
-                membranes[node] = Membrane(tuple(kept), powers, noisy, careful)
-        return meshed._replace(membranes=tuple(membranes))
+                nodes[node] = capacitance, scale * leak, scale * drive + bias, cable.axial[node]
+                channels += [(scale * g_max, reversal, single) for g_max, reversal, single in kept]
+                tables += numbers
+                membranes[node] = membrane
+        return Meshed(cable, tuple(membranes), nodes, channels, tables)
+
+    def _membrane(self, section: Section, i: int, temperature: float, extras: Extras) -> tuple[Membrane, list[int]]:
+        """Return the structure of a cell's section `i`, and its tables. Cells that share their gates share these."""
+        key = i, temperature, extras.moved, extras.unitary, *[id(channel.gates) for channel in section.channels]
+        if key not in self._membranes:
+            # Leaks that no schedule moves are merged.
+            kept = {j: c for j, c in enumerate(section.channels) if c.gates or (i, j) in extras.moved}
+            powers = tuple(tuple(gate.power for gate in c.gates) for c in kept.values())
+            unitary, gates = dict(extras.unitary), section.gates
+            noisy = tuple((i, j) in unitary for j in kept)
+            careful = any(noisy) or any(slowest(x, temperature) > _SLOW_STEPS * self._dt for x in gates)
+            groups = [(gates[k : k + GROUP], temperature) for k in range(0, len(gates), GROUP)]
+            numbers = [self.tables.setdefault(group, len(self.tables)) for group in groups]
+            self._membranes[key] = Membrane(tuple(kept), powers, noisy, careful), numbers
+        return self._membranes[key]
 
     def _fill_blocks(self) -> np.ndarray:
         """Return the cell in each lane of each block. Like degrees share a block, to fill its slots."""
@@ -194,11 +209,11 @@ class Layout:
 
     def stacked(self, field: str, rows: list[list[int]], width: int) -> np.ndarray:
         """Gather a field of the meshed cells into `width` flat arrays, given each block's `rows` in them."""
-        values = [np.array(getattr(meshed, field), float).reshape(-1, width) for meshed in self.meshed]
         found = np.empty((width, sum(map(len, rows)), LANES))
         for own, kinds in zip(rows, self.kind[self.filled].tolist(), strict=True):
-            alike = len(set(kinds)) == 1
-            found[:, own] = values[kinds[0]].T[..., None] if alike else np.array([values[k] for k in kinds]).T
+            lanes = kinds[:1] if len(set(kinds)) == 1 else kinds
+            values = np.array([getattr(self.meshed[kind], field) for kind in lanes], float)
+            found[:, own] = values.reshape(len(lanes), len(own), width).T
         return found.reshape(width, -1)
 
     def used(self, rows: list[list[int]]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the kernel reads out, and how that reaches each run: spikes, traces, and the taps of its probes."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ _MIN_EVENTS = 8192
 
 
 def _at_spike_site(run: Run) -> bool:
-    return all(site == run.network.cells[i].spike_site for i, site in zip(run.recorded, run.sites, strict=True))
+    return run.sites == [run.network.cells[i].spike_site for i in run.recorded]
 
 
 class Spikes:
@@ -29,11 +30,11 @@ class Spikes:
         node = [own[model.spike_node] for own, model in zip(layout.node_rows, layout.models, strict=True)]
         thresholds = np.concatenate([run.network.thresholds for run in runs])
         traced = [
-            [first + i for i in run.recorded] * _at_spike_site(run)
+            [first + i for i in run.recorded] if _at_spike_site(run) else []
             for run, (first, _) in zip(runs, self._ends, strict=True)
         ]
-        self._columns = np.cumsum([0, *map(len, traced)])
-        time = max((run.time for run in runs), key=len) if self._columns[-1] else np.empty(0)
+        self._columns = [0, *itertools.accumulate(map(len, traced))]
+        time = max(runs, key=lambda run: run.samples).time if self._columns[-1] else np.empty(0)
         room = max(layout.cell.size * _EVENTS_PER_LANE, _MIN_EVENTS)
         self.readout = Readout(
             node=numbers(node),
@@ -87,7 +88,7 @@ class Spikes:
         for run, (first, _), start, end in zip(self._runs, self._ends, [0, *ends], ends, strict=False):
             if run.watch.peaks:
                 run.watch.add_turns(cells[start:end] - first, times[start:end], values[start:end], kernel.sift)
-            else:
+            elif end > start:
                 run.watch.add_spikes(cells[start:end] - first, times[start:end])
 
     def edge(self, centre: float, dt: float, side: int) -> None:
@@ -108,7 +109,7 @@ class Spikes:
 
     def traces(self, number: int) -> np.ndarray:
         """Return a run's traces, if they are from the spike sites."""
-        return self.readout.traces[self._columns[number] : self._columns[number + 1], : len(self._runs[number].time)]
+        return self.readout.traces[self._columns[number] : self._columns[number + 1], : self._runs[number].samples]
 
 
 class _Series:
@@ -150,7 +151,7 @@ class Tapping:
             for run in runs
         ]
         self._terms = [[self._terms_of(i, tap) for tap in taps] for i, taps in enumerate(self._wanted)]
-        time = max((run.time for run in runs), key=len) if any(self._wanted) else np.empty(0)
+        time = max(runs, key=lambda run: run.samples).time if any(self._wanted) else np.empty(0)
         widths = [*map(len, self._places), len(clamps)]
         # Noise is held: between two draws it would lose variance.
         self._series = [_Series(time, width, points) for width, points in zip(widths, (3, 3, 1, 2), strict=True)]
@@ -206,7 +207,7 @@ class Tapping:
 
     def tapped(self, number: int) -> np.ndarray:
         """Return a row for each tap of a run, and then for each of its traces that `Spikes` does not have."""
-        found = np.empty((len(self._wanted[number]), len(self._runs[number].time)))
+        found = np.empty((len(self._wanted[number]), self._runs[number].samples))
         for row, tap, terms in zip(found, self._wanted[number], self._terms[number], strict=True):
             parts = [(self._series[series].samples[: len(row), column], weight) for series, column, weight in terms]
             if tap.kind == "open":

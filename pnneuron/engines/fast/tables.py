@@ -54,8 +54,7 @@ def likely_span(networks: Iterable[Network]) -> Span:
 @lru_cache(maxsize=256)
 def kinetics(gate: Gate, temperature: float, span: Span) -> tuple[np.ndarray, np.ndarray]:
     """Return a gate's steady state and time constant at each entry of the tables."""
-    with np.errstate(over="ignore", divide="ignore"):
-        steady, tau = gate.kinetics(_potentials(span), temperature)
+    steady, tau = gate.kinetics(_potentials(span), temperature)
     if not np.abs(steady[1:] - steady[:-1]).max() <= _STEEPEST:
         raise InputError(f"gate {gate.name!r} is too steep for the fast engine's {1 / DENSITY} mV tables; use NEURON")
     return steady, tau
