@@ -5,6 +5,7 @@ row is the sixteen values of a node, a channel or a gate. A place is ``row * LAN
 ``..._start`` holds the first item of each owner, and one past the last. Units are mV, ms, nA and µS.
 """
 
+import ctypes
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,10 @@ SYNAPSE_ROWS = 9
 OPEN, RISING, RISE, DECAY, REVERSAL, MAGNESIUM, OPEN_LOST, RISING_LOST, FED = range(SYNAPSE_ROWS)
 # What `Synapses.counts` counts: active rows, events delivered, spikes in flight, and spikes that found no room.
 ACTIVE, DELIVERED, FLYING, LOST = range(4)
+# Samples are gathered in rows and then copied out this many at a time, since the traces lie far apart in memory.
+RECENT = 120
+# Ends each channel's `Channels.factors`.
+END = 2**32 - 1
 # Added to a position in the tables, so that cutting off its fraction rounds it down.
 POSITIVE = 8192
 # Two limits, between which x ((x² + a) x² + b) / ((x² + c) x² + d) is TANH_GAIN × tanh x to 6e-5; then a to d.
@@ -70,6 +75,7 @@ class Channels(NamedTuple):
     values: np.ndarray  # two rows a channel: g_max and reversal
     first_gate: np.ndarray
     last_gate: np.ndarray  # one past it
+    factors: np.ndarray  # for the channels of the other nodes in turn: each gate as often as its power, and `END`
 
 
 class Reads(NamedTuple):
@@ -186,7 +192,9 @@ class Readout(NamedTuple):
     event_cell: np.ndarray  # crossings, or for peaks every turning point
     event_time: np.ndarray
     event_value: np.ndarray
-    place: np.ndarray  # in history, of each trace
+    traced: np.ndarray  # the blocks that have traces
+    recent: np.ndarray  # `RECENT` rows for each of them: the samples that are not yet in the traces
+    place: np.ndarray  # in recent, of each trace's first
     time: np.ndarray
     traces: np.ndarray  # a column per sample
 
@@ -224,8 +232,10 @@ def rows(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
 
 def zeros(count: int, dtype: type = np.float32) -> np.ndarray:
     """Return `count` rows of zeros, aligned as by `rows`."""
+    if not count:
+        return np.zeros(0, dtype)
     spare: np.ndarray = np.zeros((count + 1) * LANES, dtype)
-    offset = -spare.__array_interface__["data"][0] % 64 // spare.itemsize if count else 0
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % 64 // spare.itemsize
     return spare[offset : offset + count * LANES]
 
 
@@ -237,5 +247,5 @@ def numbers(values: np.ndarray | Sequence[int]) -> np.ndarray:
 def starts(counts: np.ndarray | Sequence[int]) -> np.ndarray:
     """Return where each of consecutive runs of `counts` items starts, and where the last ends."""
     found = np.zeros(len(counts) + 1, np.uint32)
-    found[1:] = np.cumsum(counts)
-    return found
+    found[1:] = counts
+    return found.cumsum(out=found)

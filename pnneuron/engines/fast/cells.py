@@ -3,7 +3,7 @@
 import numpy as np
 
 from pnneuron.engines.fast import DENSITY, GROUP, LANES, WINDOW, kernel, tables
-from pnneuron.engines.fast.arrays import POSITIVE, Cables, Channels, Gates, numbers, rows, starts, zeros
+from pnneuron.engines.fast.arrays import END, POSITIVE, Cables, Channels, Gates, numbers, rows, starts, zeros
 from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.errors import InputError
@@ -89,6 +89,10 @@ def channels(layout: Layout) -> Channels:
     membranes = [layout.membranes[row] for row in layout.order]
     first = [layout.channel(row, i)[1] for row in layout.order for i in layout.membranes[row].channels]
     counts = [len(powers) for membrane in membranes for powers in membrane.powers]
+    factors = []
+    for gate, (membrane, powers) in zip(first, ((x, powers) for x in membranes for powers in x.powers), strict=True):
+        if not membrane.classic:
+            factors += [*(gate + i for i, power in enumerate(powers) for _ in range(power)), END]
     return Channels(
         node=numbers(layout.order),
         classic=sum(membrane.classic for membrane in membranes),
@@ -96,6 +100,7 @@ def channels(layout: Layout) -> Channels:
         values=rows(values),
         first_gate=numbers(first),
         last_gate=numbers(first) + numbers(counts),
+        factors=numbers(factors),
     )
 
 

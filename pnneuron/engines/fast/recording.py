@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pnneuron.engines.fast import LANES, kernel
-from pnneuron.engines.fast.arrays import Model, Readout, Taps, numbers, rows, zeros
+from pnneuron.engines.fast.arrays import RECENT, Model, Readout, Taps, numbers, rows, zeros
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.fast.noise import noisy_channels
 from pnneuron.engines.run import Run
@@ -35,6 +35,8 @@ class Spikes:
         ]
         self._columns = [0, *itertools.accumulate(map(len, traced))]
         time = max(runs, key=lambda run: run.samples).time if self._columns[-1] else np.empty(0)
+        cells = list(itertools.chain(*traced))
+        blocks = sorted(set(layout.block[cells].tolist()))
         room = max(layout.cell.size * _EVENTS_PER_LANE, _MIN_EVENTS)
         self.readout = Readout(
             node=numbers(node),
@@ -47,7 +49,9 @@ class Spikes:
             event_cell=np.empty(room, np.int32),
             event_time=np.empty(room),
             event_value=np.empty(room),
-            place=numbers(self._place[[cell for cells in traced for cell in cells]]),
+            traced=numbers(blocks),
+            recent=zeros(len(blocks) * RECENT),
+            place=numbers(np.searchsorted(blocks, layout.block[cells]) * RECENT * LANES + layout.lane[cells]),
             time=time,
             traces=np.empty((self._columns[-1], len(time))),
         )

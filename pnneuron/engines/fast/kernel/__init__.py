@@ -4,7 +4,7 @@ import numpy as np
 
 from pnneuron.engines import watch
 from pnneuron.engines.fast import GROUP
-from pnneuron.engines.fast.arrays import Cables, Gates, Model
+from pnneuron.engines.fast.arrays import RECENT, Cables, Gates, Model
 from pnneuron.engines.fast.kernel import junctions, membrane, noise, readout, stimuli, synapses
 from pnneuron.engines.fast.kernel.jit import entry
 
@@ -38,6 +38,7 @@ def advance(m: Model, dt: float, tick: int, fresh: int, step: int, last: int, sa
         sample = readout.sample(m.readout, step, step == fresh, dt, sample)
         readout.tap(m.cables, m.gates, m.channel_noise, m.drives, m.taps, step - first)
         step += 1
+    readout.copy_out(m.readout, sample - sample % RECENT, sample)
     return step, sample, count
 
 

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+
 from pnneuron.engines.fast import DENSITY, GROUP, LANES
-from pnneuron.engines.fast.arrays import Cables, Channels, Gates
+from pnneuron.engines.fast.arrays import END, Cables, Channels, Gates
 from pnneuron.engines.fast.kernel.jit import inlined
 from pnneuron.engines.fast.kernel.lanes import less, load, maximum, minimum, root, splat, store
 from pnneuron.engines.fast.kernel.reads import find_entries, interpolate, stepped
 
 _ALL = 2**LANES - 1
 _DENSITY = float(DENSITY)
+# Unsigned, as in `arrays.numbers`.
+_ONE = np.uint64(1)
 
 
 @inlined
@@ -22,16 +26,6 @@ def locate(c: Cables, g: Gates) -> bool:
         outside = outside + (wanted - position) * (wanted - position)
         store(g.fraction, group, find_entries(position, g.table_start, g.entry, group))
     return bool(less(outside, 1e-30) == _ALL)
-
-
-@inlined
-def _power(x: Any, power: int) -> Any:
-    result = x * x if power >= 2 else x
-    if power >= 3:
-        result = result * (x if power == 3 else result)
-        for _ in range(4, power):
-            result = result * x
-    return result
 
 
 @inlined
@@ -87,14 +81,18 @@ def currents(c: Cables, g: Gates, channels: Channels, moving: float) -> None:
             _step_group(g, group, 2, moving)
         else:
             _step_group(g, group, GROUP, moving)
+    factor = np.uint64(0)
     for i in range(max(channels.classic, 0), len(channels.node)):
         node = channels.node[i]
         v = load(c.v, node)
         diagonal, current = load(c.shunt, node), _passive(c, node, v)
         for channel in range(channels.channel_start[i], channels.channel_start[i + 1]):
             conductance = load(values, 2 * channel)
-            for gate in range(channels.first_gate[channel], channels.last_gate[channel]):
-                conductance = conductance * _power(load(g.x, gate), g.power[gate])
+            # A loop of unknown length, which the compiler does not unroll.
+            while channels.factors[factor] != END:
+                conductance = conductance * load(g.x, channels.factors[factor])
+                factor += _ONE
+            factor += _ONE
             diagonal = diagonal + conductance
             current = current + conductance * (load(values, 2 * channel + 1) - v)
         store(c.diagonal, node, diagonal)

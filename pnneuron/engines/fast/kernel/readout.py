@@ -3,7 +3,7 @@
 import math
 
 from pnneuron.engines.fast import LANES
-from pnneuron.engines.fast.arrays import Cables, ChannelNoise, Drives, Gates, Readout, Taps
+from pnneuron.engines.fast.arrays import RECENT, Cables, ChannelNoise, Drives, Gates, Readout, Taps
 from pnneuron.engines.fast.kernel.jit import inlined
 from pnneuron.engines.fast.kernel.lanes import less, load, maximum, minimum, store
 from pnneuron.engines.fast.kernel.stimuli import value
@@ -56,18 +56,28 @@ def events(c: Cables, r: Readout, step: int, fresh: bool, dt: float, count: int)
 
 @inlined
 def sample(r: Readout, step: int, fresh: bool, dt: float, sample: int) -> int:
-    """Interpolate the traces' samples that fall in this step."""
+    """Interpolate the samples that fall in this step, on the parabola through the last three potentials."""
     while sample < len(r.time) and r.time[sample] <= (step + 1) * dt + 1e-9:
-        offset = r.time[sample] / dt - step
-        if abs(offset - 1) < 1e-8:
-            for i in range(len(r.place)):
-                r.traces[i, sample] = r.history[r.place[i]]
-        else:
-            for i in range(len(r.place)):
-                start, slope, curvature = _parabola(r, int(r.place[i]), fresh)
-                r.traces[i, sample] = start + offset * (slope + offset * curvature)
+        offset, slot = r.time[sample] / dt - step, sample % RECENT
+        bend = 0.0 if fresh else offset / 2
+        for i in range(len(r.traced)):
+            row = 3 * r.traced[i]
+            v, before, earlier = load(r.history, row), load(r.history, row + 1), load(r.history, row + 2)
+            slope = (v - before) + ((v - before) - (before - earlier)) * bend
+            store(r.recent, i * RECENT + slot, v + slope * (offset - 1))
         sample += 1
+        if slot == RECENT - 1:
+            copy_out(r, sample - RECENT, sample)
     return sample
+
+
+@inlined
+def copy_out(r: Readout, first: int, last: int) -> None:
+    """Put the recent samples in the traces."""
+    for i in range(len(r.place)):
+        trace, recent = r.traces[i, first:last], r.recent[r.place[i] :]
+        for slot in range(len(trace)):
+            trace[slot] = recent[slot * LANES]
 
 
 @inlined
