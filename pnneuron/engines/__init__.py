@@ -92,7 +92,7 @@ def simulate(  # type: ignore[misc]
     record, probes = (list(x) if isinstance(x, Iterator) else x for x in (record, probes))  # type: ignore[assignment]
     networks = [each if duration is None else each.replace(duration=duration) for each in networks]
     runs = [Run(each, solver, record, record_step, record_site, keep_state, until, probes) for each in networks]
-    sample_alike(runs, copies=True)
+    sample_alike(runs, private=True)
     results = _checked(runs, solver, progress)
     return results[0] if single else results
 
@@ -153,7 +153,7 @@ def attempt(
             except InputError as error:
                 requests.append(error)
     runs = [request for request in requests if isinstance(request, Run)]
-    sample_alike(runs, copies=False)
+    sample_alike(runs, private=False)
     outcomes = iter(_rerun_all(runs))
     return [next(outcomes) if isinstance(request, Run) else request for request in requests]
 

@@ -210,18 +210,16 @@ def concluded(checks: Sequence[Check], rerun_all: Callable[[Sequence[Run]], Sequ
     return [messages[check] for check in checks]
 
 
-def sample_alike(runs: Sequence[Run], *, copies: bool) -> None:
-    """Make the times of runs with one `record_step` at once: as views of one array, or as `copies`.
+def sample_alike(runs: Sequence[Run], *, private: bool) -> None:
+    """Give runs with one `record_step` one array of times, since fresh memory costs as much as a small network's steps.
 
-    Fresh memory costs about as much as the steps of a small network, and far less in one piece than in many.
+    If they are to be `private`, each result copies its own when they are first read.
     """
     if len(runs) > 1:
         longest = max(runs, key=lambda run: run.samples).time
-        times = [longest[: run.samples] for run in runs]
-        if copies:
-            times = np.split(np.concatenate(times), np.cumsum([run.samples for run in runs[:-1]]))
-        for run, time in zip(runs, times, strict=True):
-            run.time = time
+        longest.flags.writeable = not private
+        for run in runs:
+            run.time = longest[: run.samples]
 
 
 def succeeded(outcome: Outcome) -> Result:

@@ -16,6 +16,24 @@ from pnneuron.model.stimuli import after
 from pnneuron.model.synapses import Projection, arrivals, continued
 
 
+class _CopiedWhenRead:
+    """A field that may be given a read-only array which others hold too. Whoever reads it gets the owner's own copy."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, owner: object, array: np.ndarray) -> None:
+        owner.__dict__[self._name] = array
+
+    def __get__(self, owner: object, _: type) -> np.ndarray:
+        if owner is None:
+            raise AttributeError(f"{self._name} has no default")
+        array = owner.__dict__[self._name]
+        if isinstance(array, np.ndarray) and not array.flags.writeable:
+            array = owner.__dict__[self._name] = array.copy()
+        return array
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The spikes and traces of one run.
@@ -49,8 +67,8 @@ class Result:
     duration: float
     settings: Mapping[str, Any]
     recorded: tuple[int, ...]
-    time: np.ndarray
-    traces: np.ndarray
+    time: np.ndarray = _CopiedWhenRead()  # type: ignore[assignment]
+    traces: np.ndarray  # type: ignore[misc]
     final_state: tuple[CellState, ...] = ()
     warnings: tuple[ModelWarning, ...] = ()
     probes: tuple[Probe, ...] = ()

@@ -74,3 +74,10 @@ def test_neuron_goes_on_after_a_refusal():
 def test_nothing_is_checked():
     assert attempt([candidate().replace(threshold=0.01)], Solver("fast", dt=0.1))[0].warnings == ()
     assert attempt([], Solver("fast")) == []
+
+
+def test_the_results_of_a_list_have_times_of_their_own(engine):
+    first, second = pn.simulate([candidate(), candidate().replace(duration=5)], engine, record=True)
+    time = first.time
+    time -= 3
+    assert first.time[0] == -3 and second.time == pytest.approx(np.arange(501) * 0.01)

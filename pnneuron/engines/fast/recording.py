@@ -52,7 +52,7 @@ class Spikes:
             traced=numbers(blocks),
             recent=zeros(len(blocks) * RECENT),
             place=numbers(np.searchsorted(blocks, layout.block[cells]) * RECENT * LANES + layout.lane[cells]),
-            time=time,
+            time=np.require(time, requirements="W"),
             traces=np.empty((self._columns[-1], len(time))),
         )
         self._ranges: list[np.ndarray] = []
