@@ -100,11 +100,12 @@ def spikes(run: Run, result: Result) -> Check:
 
 def _missed(run: Run, result: Result) -> dict[int, tuple[float, float]]:
     """Return the range of each cell that swings through both of the last two quarters, clear of its threshold."""
-    network, (_, *low), (_, *high) = run.network, run.watch.low, run.watch.high
+    network = run.network
     silent = [i for i, train in enumerate(result.spikes) if not len(train) or train[-1] < result.duration / 2]
     # In a moment, the two flanks of one spike would pass for a rhythm.
     if not silent or result.duration < max(network.duration, _SHORTEST_MS):
         return {}
+    low, high = ((ranges[1], ranges[2]) for ranges in (run.watch.low, run.watch.high))
     bottom, top = np.maximum(*low), np.minimum(*high)
     if (top - bottom).max() < SMALLEST_MV:
         return {}
@@ -183,11 +184,12 @@ def _suspects(run: Run, result: Result) -> list[tuple[str, int, int]]:
 
 def _is_steep(run: Run) -> bool:
     """Tell whether any cell takes a quarter of its swing in one step."""
-    swing = run.watch.high.max(axis=0) - run.watch.low.min(axis=0)
-    steep = np.flatnonzero((run.watch.steepest > 0.25 * swing) & (swing > SMALLEST_MV))
+    watch = run.watch
+    swings = (max(high) - min(low) for high, low in zip(watch.high.T.tolist(), watch.low.T.tolist(), strict=True))
+    pairs = enumerate(zip(watch.steepest.tolist(), swings, strict=True))
+    steep = {cell for cell, (most, swing) in pairs if swing > SMALLEST_MV and most > 0.25 * swing}
     # A command's jump is steep at any step.
-    held = {x.clamp.cell for x in run.network.targets.electrodes if isinstance(x.clamp, VoltageClamp)}
-    return not held.issuperset(steep.tolist())
+    return bool(steep - {x.clamp.cell for x in run.network.targets.electrodes if isinstance(x.clamp, VoltageClamp)})
 
 
 def _has_instant_gate(network: Network, dt: float) -> bool:

@@ -48,6 +48,8 @@ class Signals:
 
     def from_taps(self, time: np.ndarray, tapped: np.ndarray, spikes: Sequence[np.ndarray]) -> np.ndarray:
         """Return a row per probe, given a row per tap and each cell's spikes."""
+        if not self.probes:
+            return np.empty((0, len(time)))
         self._spikes = spikes
         rows = dict(zip(self.taps, tapped, strict=True))
         signals = np.empty((len(self.probes), len(time)))

@@ -35,10 +35,13 @@ def sudden_changes(stimulus: object, dt: float) -> tuple[np.ndarray, np.ndarray]
     if (waveform := getattr(stimulus, "waveform", None)) is None:
         return np.empty(0), np.empty(0)
     times, values = waveform.times, waveform.values
-    per_step = np.diff(values) * dt / np.maximum(np.diff(times), dt)
-    bends = np.abs(np.diff(per_step, prepend=0, append=0))
+    gaps, rises = times[1:] - times[:-1], values[1:] - values[:-1]
+    per_step = np.concatenate([[0.0], rises * dt / np.maximum(gaps, dt), [0.0]])
+    bends = np.abs(per_step[1:] - per_step[:-1])
     least = _SUDDEN_MV if isinstance(stimulus, VoltageClamp) else _SUDDEN_SHARE * np.ptp(values)
-    sudden = (bends > least) | np.isin(times, waveform.jumps)
+    sudden, jumps = bends > least, (gaps == 0) & (rises != 0)
+    sudden[1:] |= jumps
+    sudden[:-1] |= jumps
     return times[sudden], bends[sudden]
 
 

@@ -1,7 +1,6 @@
 """Values that can be run, but look as if they were given in another unit."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 from pnneuron.errors import check_number, warn
 from pnneuron.model.cells import Cell, Section
@@ -27,7 +26,7 @@ def slips(network: Network) -> list[str]:
         found.append(f"threshold = {network.threshold:g} {_VOLTS}")
     if network.temperature > 50:
         found.append(f"temperature = {network.temperature:g} looks like Fahrenheit; it is in °C")
-    for junction in network.distinct_junctions[0]:
+    for junction in network.distinct_junctions[0] if network.edges else ():
         found += _in_siemens("junction.g_max", junction.g_max)
         if junction.kind == "sigmoid" and _in_volts(junction.slope):
             found.append(f"junction.slope = {junction.slope:g} {_VOLTS}")
@@ -79,7 +78,8 @@ def _charging(cell: Cell, current: float) -> float:
 
 def _of_cell(cell: Cell) -> Iterator[str]:
     for section in cell.sections:
-        yield from (f"{section.name}.{slip}" for slip in _of_section(section))
+        for slip in _of_section(section):
+            yield f"{section.name}.{slip}"
         if section.bias and _charging(cell, section.bias) > _FASTEST_CHARGING:
             yield f"{section.name}.bias = {section.bias:g} {_PICOAMPS}"
         elif _in_amperes(section.bias):
@@ -100,10 +100,11 @@ def _of_section(section: Section) -> Iterator[str]:
             yield f"{channel.name}.g_max = {channel.g_max:g} looks like mS/cm²; it is in S/cm²"
         if _in_volts(channel.reversal):
             yield f"{channel.name}.reversal = {channel.reversal:g} {_VOLTS}"
-        yield from (f"{channel.name}.{gate.name}.{slip}" for gate in channel.gates for slip in _of_gate(gate))
+        for gate in channel.gates:
+            for slip in _of_gate(gate):
+                yield f"{channel.name}.{gate.name}.{slip}"
 
 
-@lru_cache(maxsize=256)
 def _of_gate(gate: Gate) -> list[str]:
     found = []
     if isinstance(gate, SigmoidGate):

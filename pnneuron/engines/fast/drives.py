@@ -132,12 +132,12 @@ class Stimulation:
         signals = np.empty((last - first if self._signals else 0, len(self._signals)))
         commands, capacitance = self._driven["commands"], self._layout.capacitance
         if signals.size:
-            edges, leads = np.arange(first, last + 1) * dt, set((commands.signal + 1).tolist())
+            leads = set((commands.signal + 1).tolist())
             for i, waveform in enumerate(self._signals):
                 if i not in leads:
-                    signals[:, i] = _means(waveform, edges, 0.0)
+                    signals[:, i] = _means(waveform, first, last, dt, 0.0)
             for place, i, g in zip(commands.place, commands.signal, self._conductance, strict=True):
-                late = _means(self._signals[i], edges, self.held[place] / capacitance[place])
+                late = _means(self._signals[i], first, last, dt, self.held[place] / capacitance[place])
                 signals[:, i + 1] = (late - signals[:, i]) * gain[place] * g / self.held[place]
         inertia = capacitance[commands.place] / dt
         return Drives(
@@ -156,13 +156,14 @@ def _driven(entries: list[Entry]) -> Driven:
     return Driven(numbers(place), numbers(signal), offset, scale)
 
 
-def _means(waveform: Waveform, edges: np.ndarray, rate: float) -> np.ndarray:
-    """Return `Waveform.mean`. In a step that holds no sample it is the value at one point."""
-    first, last = np.searchsorted(waveform.times, edges[[0, -1]], side="right")
+def _means(waveform: Waveform, start: int, stop: int, dt: float, rate: float) -> np.ndarray | float:
+    """Return `Waveform.mean` over each of some steps. In a step that holds no sample it is the value at one point."""
+    first, last = waveform.times.searchsorted([start * dt, stop * dt], side="right").tolist()
     near = slice(max(first - 1, 0), last + 1)
     if first == last and waveform.values[near][0] == waveform.values[near][-1]:
-        return np.full(len(edges) - 1, waveform.values[near][0])
-    width = np.diff(edges)
+        return float(waveform.values[near][0])
+    edges = np.arange(start, stop + 1) * dt
+    width = edges[1:] - edges[:-1]
     found = np.interp(
         edges[:-1] + width * (centroid(rate * width) if rate else 0.5), waveform.times[near], waveform.values[near]
     )

@@ -24,7 +24,7 @@ from pnneuron.progress import Progress
 _ROWS_PER_STRETCH = 10_000_000
 _VALUES_PER_STRETCH = 200_000
 # Networks share lanes up to this many cells, beyond which there is nothing more to gain.
-_SHARED_CELLS = 128
+_SHARED_CELLS = 256
 
 
 def prepare() -> None:
@@ -218,6 +218,8 @@ class _Attempt:
         """Hold still every network of which a potential has left the tables, so that the others can go on."""
         layout, cables = self._layout, self._model.cables
         v = cables.v.reshape(-1, LANES)
+        if self.span.low < cables.v.min() and cables.v.max() < self.span.high:
+            return
         outside, gated = ~(np.abs(v) < tables.LIMIT_MV), self._model.gates.node
         outside[gated] |= (v[gated] < self.span.low) | (v[gated] > self.span.high)
         if not outside.any():

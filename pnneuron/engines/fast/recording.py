@@ -212,7 +212,7 @@ class Tapping:
     def tapped(self, number: int) -> np.ndarray:
         """Return a row for each tap of a run, and then for each of its traces that `Spikes` does not have."""
         found = np.empty((len(self._wanted[number]), self._runs[number].samples))
-        for row, tap, terms in zip(found, self._wanted[number], self._terms[number], strict=True):
+        for tap, terms, row in zip(self._wanted[number], self._terms[number], found, strict=False):
             parts = [(self._series[series].samples[: len(row), column], weight) for series, column, weight in terms]
             if tap.kind == "open":
                 row[:] = np.prod([x**power for x, power in parts[:-1]], axis=0) + parts[-1][0]
