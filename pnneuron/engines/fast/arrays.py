@@ -20,7 +20,7 @@ OPEN, RISING, RISE, DECAY, REVERSAL, MAGNESIUM, OPEN_LOST, RISING_LOST, FED = ra
 # What `Synapses.counts` counts: active rows, events delivered, spikes in flight, and spikes that found no room.
 ACTIVE, DELIVERED, FLYING, LOST = range(4)
 # Samples are gathered in rows and then copied out this many at a time, since the traces lie far apart in memory.
-RECENT = 120
+RECENT = 248
 # Ends each channel's `Channels.factors`.
 END = 2**32 - 1
 # Added to a position in the tables, so that cutting off its fraction rounds it down.
@@ -39,7 +39,7 @@ class Cables(NamedTuple):
     shunt: np.ndarray  # gain × C / dt + leak + damping
     gain: np.ndarray  # from the change in the mean over a step to the change at its end: 2, or less where stiff
     leak: np.ndarray
-    drive: np.ndarray  # bias + leak × its reversal
+    drive: np.ndarray  # bias + leak × its reversal + `Drives.currents`
     damping: np.ndarray  # see coupling.damping
     axial: np.ndarray  # to the parent
     parent: np.ndarray
@@ -138,8 +138,7 @@ class Drives(NamedTuple):
 
     signals: np.ndarray  # a row per step of the stretch
     currents: Driven
-    injected: np.ndarray  # their sum at each place
-    fed: np.ndarray  # the nodes that have any
+    undriven: np.ndarray  # `Cables.drive` at each, without any of them
     commands: Driven  # of voltage clamps. The signal after each is its lead: see drives.Stimulation
     conductance: np.ndarray  # of each voltage clamp
     inertia: np.ndarray  # C / dt at each

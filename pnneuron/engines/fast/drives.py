@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from pnneuron.engines.fast import LANES
-from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, numbers, zeros
+from pnneuron.engines.fast.arrays import RECTIFYING, SIGMOID, Driven, Drives, numbers
 from pnneuron.engines.fast.coupling import Edges, Halves
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.sites import sudden_changes
@@ -80,7 +80,6 @@ class Stimulation:
         self._driven = {
             name: _driven(self._entries[name]) for name in ("currents", "commands", "parameters", "junctions")
         }
-        self._injected, self._fed = zeros(len(layout.parent)), np.unique(self._driven["currents"].place // LANES)
 
     def _column(self, waveform: Waveform) -> int:
         if id(waveform) not in self._columns:
@@ -142,8 +141,7 @@ class Stimulation:
         inertia = capacitance[commands.place] / dt
         return Drives(
             signals,
-            injected=self._injected,
-            fed=self._fed,
+            undriven=self._layout.drive[self._driven["currents"].place],
             conductance=np.array(self._conductance),
             inertia=inertia,
             g_min=np.array(self._g_min, float),

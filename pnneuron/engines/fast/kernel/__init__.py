@@ -23,7 +23,7 @@ def advance(m: Model, dt: float, tick: int, fresh: int, step: int, last: int, sa
         if not membrane.locate(m.cables, m.gates):
             break
         junctions.flow(m.cables, m.coupling, m.drives, step - first)
-        stimuli.move_parameters(m.channels, m.drives, step - first)
+        stimuli.move_parameters(m.cables, m.channels, m.drives, step - first)
         membrane.currents(m.cables, m.gates, m.channels, 0.0 if step == fresh else 1.0)
         junctions.collect(m.cables, m.coupling)
         synapses.currents(m.cables, m.synapses, (step + 0.5) * dt)

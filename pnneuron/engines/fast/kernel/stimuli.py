@@ -2,7 +2,6 @@
 
 from pnneuron.engines.fast.arrays import Cables, Channels, Driven, Drives
 from pnneuron.engines.fast.kernel.jit import inlined
-from pnneuron.engines.fast.kernel.lanes import load, splat, store
 
 
 @inlined
@@ -21,23 +20,20 @@ def changed(d: Drives, row: int) -> bool:
 
 
 @inlined
-def move_parameters(channels: Channels, d: Drives, row: int) -> None:
-    """Set the scheduled conductances and reversal potentials."""
-    if len(d.parameters.place) and changed(d, row):
+def move_parameters(c: Cables, channels: Channels, d: Drives, row: int) -> None:
+    """Set the scheduled conductances and reversal potentials, and add electrodes and scheduled biases to the drive."""
+    if (len(d.parameters.place) or len(d.currents.place)) and changed(d, row):
         for i in range(len(d.parameters.place)):
             channels.values[d.parameters.place[i]] = value(d, d.parameters, i, row)
+        for i in range(len(d.currents.place)):
+            c.drive[d.currents.place[i]] = d.undriven[i]
+        for i in range(len(d.currents.place)):
+            c.drive[d.currents.place[i]] += value(d, d.currents, i, row)
 
 
 @inlined
 def clamps(c: Cables, d: Drives, row: int) -> None:
-    """Add the currents of the electrodes and of scheduled biases."""
-    if len(d.fed) and changed(d, row):
-        for i in range(len(d.fed)):
-            store(d.injected, d.fed[i], splat(0.0))
-        for i in range(len(d.currents.place)):
-            d.injected[d.currents.place[i]] += value(d, d.currents, i, row)
-    for i in range(len(d.fed)):
-        store(c.current, d.fed[i], load(c.current, d.fed[i]) + load(d.injected, d.fed[i]))
+    """Add the currents of the voltage clamps."""
     for i in range(len(d.commands.place)):
         place, lead = d.commands.place[i], d.signals[row, d.commands.signal[i] + 1]
         c.diagonal[place] += d.conductance[i]
