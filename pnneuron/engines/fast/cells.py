@@ -1,5 +1,7 @@
 """The kernel's arrays for the cells of a layout, and their states in and out."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from pnneuron.engines.fast import DENSITY, GROUP, LANES, WINDOW, kernel, tables
@@ -7,7 +9,7 @@ from pnneuron.engines.fast.arrays import END, POSITIVE, Cables, Channels, Gates,
 from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.errors import InputError
-from pnneuron.model import SectionState
+from pnneuron.model import Network, SectionState
 from pnneuron.model.cells import CellState
 from pnneuron.model.waveform import centroid
 
@@ -109,7 +111,7 @@ class States:
 
     def __init__(self, layout: Layout, cables: Cables, gates: Gates) -> None:
         self._layout, self._cables, self._gates = layout, cables, gates
-        self._given: tuple[np.ndarray, np.ndarray] | None = None
+        self._given: list[tuple[np.ndarray, np.ndarray]] = []
         self._known: dict[tuple[int, int], list[np.ndarray]] = {}
 
     def _places(self, cell: int) -> list[np.ndarray]:
@@ -122,35 +124,38 @@ class States:
                 nodes = layout.node_rows[block][first : first + len(grid.nodes)]
                 count = sum(map(len, layout.membranes[nodes[0]].powers))
                 gates = np.add.outer(np.arange(count), [GROUP * layout.first_group[row] for row in nodes])
-                self._known[key].append(np.vstack([nodes, gates]) * LANES)
+                self._known[key].append(np.concatenate([[nodes], gates]) * LANES)
         return self._known[key]
 
     def put_potentials(self) -> None:
         """Copy in the potentials of the networks' initial states."""
-        given = []
         for network, first in zip(self._layout.networks, self._layout.offsets, strict=False):
-            for i, (cell, states) in enumerate(zip(network.cells, network.initial_state, strict=False), first):
-                for section, state, places in zip(cell.sections, states, self._places(i), strict=True):
-                    at, values = (
-                        places + self._layout.lane[i],
-                        state.on_mesh(section, len(places[0]), network.temperature),
-                    )
-                    given.append((at[0], values[0], at[1:], values[1:]))
+            if network.initial_state:
+                self._put_potentials(network, first)
         v = self._cables.v.reshape(-1, LANES)
-        if given:
-            nodes, potentials, gates, values = (np.concatenate(parts, axis=None) for parts in zip(*given, strict=True))
-            self._cables.v[nodes], self._given = potentials, (gates, values)
-            self._cables.residual[nodes] = potentials - self._cables.v[nodes]
+        if self._given:
             # Empty lanes and branch points have no state of their own.
             v[:] = np.take_along_axis(v, self._layout.lane[self._layout.filled[self._layout.node_block]], axis=1)
             for row in np.flatnonzero(self._layout.capacitance[::LANES] == 0):
                 v[row] = v[self._layout.parent[row]]
         self._cables.v_ahead[: v.size] = self._cables.v
 
+    def _put_potentials(self, network: Network, first: int) -> None:
+        layout, alike, numbers = self._layout, defaultdict(list), slice(first, first + len(network))
+        for i, kind in enumerate(zip(layout.block[numbers].tolist(), layout.kind[numbers].tolist(), strict=True)):
+            alike[kind].append(i)
+        for cells in alike.values():
+            sections, lanes = network.cells[cells[0]].sections, layout.lane[numbers][cells, None, None]
+            for j, (section, places) in enumerate(zip(sections, self._places(first + cells[0]), strict=True)):
+                states, at = [network.initial_state[i][j] for i in cells], places + lanes
+                values = np.array([state.on_mesh(section, len(places[0]), network.temperature) for state in states])
+                self._cables.v[at[:, 0]] = values[:, 0]
+                self._cables.residual[at[:, 0]] = values[:, 0] - self._cables.v[at[:, 0]]
+                self._given.append((at[:, 1:], values[:, 1:]))
+
     def put_gates(self) -> None:
         """Copy in the gates that `put_potentials` found."""
-        if self._given:
-            places, values = self._given
+        for places, values in self._given:
             self._gates.x[places] = values
             self._gates.residual[places] = values - self._gates.x[places]
 
