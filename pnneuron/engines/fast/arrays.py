@@ -247,4 +247,4 @@ def starts(counts: np.ndarray | Sequence[int]) -> np.ndarray:
     """Return where each of consecutive runs of `counts` items starts, and where the last ends."""
     found = np.zeros(len(counts) + 1, np.uint32)
     found[1:] = counts
-    return found.cumsum(out=found)
+    return np.add.accumulate(found, dtype=np.uint32)

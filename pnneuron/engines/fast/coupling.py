@@ -132,9 +132,9 @@ def bundles(edges: Edges) -> tuple[Coupling, Halves]:
     return coupling, Halves(edge, side, place)
 
 
-def _ranks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how many items with the same key come before each, and how many have each key."""
-    order, counts = np.argsort(keys, kind="stable"), np.bincount(keys)
+def _ranks(keys: np.ndarray, count: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many items with the same key come before each, and how many have each of `count` or more."""
+    order, counts = keys.argsort(kind="stable"), np.bincount(keys, minlength=count)
     rank = np.empty(len(keys), np.intp)
     rank[order] = np.arange(len(keys)) - starts(counts)[keys[order]]
     return rank, counts
@@ -176,8 +176,8 @@ def _reads(
 ) -> tuple[Reads, np.ndarray]:
     """Give each read of `source` the next free slot of its set and lane. Empty slots read the set's first row."""
     count = sets.max(initial=-1) + 1
-    rank, depth = _ranks(sets * LANES + lane)
-    slot_start = starts(np.append(depth, np.zeros(count * LANES - len(depth), np.intp)).reshape(-1, LANES).max(axis=1))
+    rank, depth = _ranks(sets * LANES + lane, count * LANES)
+    slot_start = starts(depth.reshape(-1, LANES).max(axis=1))
     last_row = np.zeros(count, np.intp)
     np.maximum.at(last_row, sets, source // LANES)
     if first_row is None:

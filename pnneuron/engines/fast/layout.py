@@ -180,10 +180,11 @@ class Layout:
                 # The slots of the other ends are packed apart from the blocks.
                 ends = np.array([(j.kind != "one-way", j.kind in ("ohmic", "one-way")) for j in junctions])[which]
                 degree[first : first + len(network)] = np.bincount(network.edge_array[ends], minlength=len(network))
-        order = np.lexsort((-degree, group))
-        members = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
-        padded = [part for cells in members for part in (cells, np.full(-len(cells) % LANES, -1))]
-        return np.concatenate(padded).reshape(-1, LANES)
+        order, counts = np.lexsort((-degree, group)), np.bincount(group)
+        empty = -counts % LANES
+        lanes = np.full(len(group) + empty.sum(), -1)
+        lanes[np.arange(len(group)) + (empty.cumsum() - empty)[group[order]]] = order
+        return lanes.reshape(-1, LANES)
 
     def _number_rows(self) -> None:
         """Like nodes of all blocks are adjacent, so that the processor overlaps them, and junctions read few rows."""
