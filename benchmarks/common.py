@@ -1,5 +1,6 @@
 """What the benchmarks share: the reference networks, and timing on one core."""
 
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -37,6 +38,12 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
         result = work()
         times.append(time.process_time() - start)
     return float(np.median(times)), result
+
+
+def one_core() -> None:
+    """Keep this process and its children on one core where the system allows, since cores differ in their load."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def fast(networks: Any) -> None:

@@ -1,6 +1,6 @@
 """The fast engine against that of each release, on this processor's widest vectors and on AVX2.
 
-Each version runs in a process of its own, and the two take turns, so that both meet the same machine.
+Each version runs in a process of its own, and the two take turns on one core, so that both meet the same machine.
 
 python benchmarks/release.py [0.1.0 | 0.2.0] [native | AVX2]
 """
@@ -22,10 +22,11 @@ TURNS = 21
 
 def serve() -> None:
     """Time the network that each line of input names."""
-    from common import frequencies, reference, timed
+    from common import frequencies, one_core, reference, timed
 
     import pnneuron as pn
 
+    one_core()
     network, truth = reference("86-20-7-7")
     networks = {
         "86-20-7-7": network,
