@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     import networkx as nx
 
 MAX_DURATION_MS = 1e7
+# The fields that take longest to check, and on which all cached properties but `targets` depend.
+_WIRING = {"cells", "edges", "junctions", "populations", "names"}
 
 T = TypeVar("T")
 
@@ -100,6 +102,11 @@ class Network:
         fields.items(self, "names", str)
         if self.names:
             self._check_one_per_cell("names")
+        self._check_edges()
+        self._check_settings()
+
+    def _check_settings(self) -> None:
+        """Check all but the `_WIRING`."""
         fields.check(self)
         if isinstance(self.threshold, Iterable):
             fields.numbers(self, "threshold")
@@ -108,7 +115,6 @@ class Network:
             fields.number(self, "threshold")
         if self.spike_time not in ("crossing", "peak"):
             raise unknown("spike_time", self.spike_time, ("crossing", "peak"))
-        self._check_edges()
         self._check_initial_state()
         fields.items(self, "synapses", Projection, Synapse)
         fields.items(self, "stimuli", *get_args(Stimulus))
@@ -197,7 +203,7 @@ class Network:
         return [
             (key % len(cells), getattr(junctions[key // len(cells)], end))
             for end, ends in zip(("pre", "post"), self.edge_array.T, strict=True)
-            for key in np.unique(junction_index * len(cells) + cell_index[ends]).tolist()
+            for key in sorted(set((junction_index * len(cells) + cell_index[ends]).tolist()))
         ]
 
     @property
@@ -294,7 +300,12 @@ class Network:
             raise unknown("Network field", name, names)
         if isinstance(changes.get("cells"), Sized) and len(changes["cells"]) != len(self):
             changes.setdefault("names", ())
-        return dataclasses.replace(self, **changes)
+        if type(self) is not Network or not _WIRING.isdisjoint(changes):
+            return dataclasses.replace(self, **changes)
+        copy = object.__new__(Network)
+        copy.__dict__.update(self.__dict__, **changes)
+        copy._check_settings()
+        return copy
 
     def _renumbered(self, changes: Mapping[str, Any]) -> "Network":
         """As `fields.renumbered`. The wiring stays as it was checked, and what depends on numbers is found anew."""

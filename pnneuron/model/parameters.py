@@ -73,14 +73,19 @@ class _Setting(NamedTuple):
     quantity: Quantity
 
 
-def addresses(part: Any, path: Path = (), labels: tuple[str, ...] = ()) -> Iterator[Address]:
-    """Yield every number of a cell, or of any other part of a network, and those of its own parts."""
+def addresses(
+    part: Any, path: Path = (), labels: tuple[str, ...] = (), ending: Collection[str] | None = None
+) -> Iterator[Address]:
+    """Yield every number of a part of a network, and those of its own parts; or those `ending` in some words."""
     for field, value, quantity in _numbers(part):
-        yield Address(path, labels, field, value, quantity)
+        if ending is None or field.rpartition(".")[2] in ending:
+            yield Address(path, labels, field, value, quantity)
     # Only fields count: a section's `gates` are its channels'.
     for holder in filter(getattr(part, "__dict__", {}).__contains__, _CHILDREN):
         for i, child in enumerate(getattr(part, holder)):
-            yield from addresses(child, (*path, (holder, i)), (*labels, child.name))
+            # Gates hold most of a cell's numbers.
+            if ending is None or holder != "gates" or not fields.declared(child).keys().isdisjoint(ending):
+                yield from addresses(child, (*path, (holder, i)), (*labels, child.name), ending)
 
 
 def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
@@ -277,14 +282,14 @@ class Claim(NamedTuple):
 def _claims(group: Group, names: Collection[str] | None = None, lasts: Collection[str] = ()) -> dict[str, Claim]:
     """Return what each of `names`, which end in `lasts`, covers in a group; by default every possible name."""
     found: list[dict[str, list[Address]]] = [defaultdict(list), defaultdict(list)]
-    for address in addresses(group.part):
+    ending = {*lasts, *_PEAKS} if group.holder == "synapses" else lasts
+    for address in addresses(group.part, ending=None if names is None else ending):
         peak = group.holder == "synapses" and address.field in _PEAKS
-        if names is None or peak or address.field.rpartition(".")[2] in lasts:
-            for spelling in _PEAKS if peak else address.spellings():
-                for covered, prefixes in zip(found, (group.narrow, group.broad), strict=True):
-                    for name in (prefix + spelling for prefix in prefixes):
-                        if names is None or name in names:
-                            covered[name].append(address)
+        for spelling in _PEAKS if peak else address.spellings():
+            for covered, prefixes in zip(found, (group.narrow, group.broad), strict=True):
+                for prefix in prefixes:
+                    if names is None or prefix + spelling in names:
+                        covered[prefix + spelling].append(address)
     if group.holder == "junctions":
         found[1].pop("g_max", None)
     return {

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import sys
 
@@ -155,7 +156,7 @@ def test_a_changed_network_is_as_if_made_anew(name, stimuli):
     network = NETWORK.replace(stimuli=[*NETWORK.stimuli[:3], *stimuli])
     chosen = Parameters(network, [name])
     changed = chosen.changed(chosen.values * 0.9)
-    anew = changed.replace()
+    anew = dataclasses.replace(changed)
     assert changed == anew != network and changed.targets == anew.targets
     assert changed.junction_sites == anew.junction_sites
     assert changed.distinct_cells[0] == anew.distinct_cells[0]
