@@ -22,7 +22,7 @@ from pnneuron.engines.fast.kernel.reads import HAS_PERMUTE
 from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.sites import largest_conductances
 from pnneuron.errors import InputError
-from pnneuron.model import Network
+from pnneuron.model import Junction
 
 # The most that a cell's junction conductance times the step may be of its capacitance.
 MAX_COUPLING = 0.5
@@ -49,19 +49,22 @@ class Edges(NamedTuple):
 
 def edges(layout: Layout) -> Edges:
     """List the junctions."""
-    parts = [_edges(layout, n, first) for n, first in zip(layout.networks, layout.offsets, strict=False) if n.edges]
-    return Edges(*map(np.concatenate, zip(*parts, strict=True))) if parts else Edges(*np.zeros((10, 0), np.intp))
-
-
-def _edges(layout: Layout, network: Network, first: int) -> Edges:
-    junctions, which = network.distinct_junctions
-    pre, post = network.edge_array.T + first
+    wired = [(n, first) for n, first in zip(layout.networks, layout.offsets, strict=False) if n.edges]
+    if not wired:
+        return Edges(*np.zeros((10, 0), np.intp))
+    junctions: list[Junction] = []
+    parts = []
+    for network, first in wired:
+        kinds, which = network.distinct_junctions
+        parts.append((network.edge_array + first, which + len(junctions), largest_conductances(network)))
+        junctions += kinds
+    ends, which, most = map(np.concatenate, zip(*parts, strict=True))
     table = [(_SHAPES[j.kind], j.kind != "one-way", j.slope, j.g_min / 1000, j.g_max / 1000) for j in junctions]
-    shape, mutual, slope, g_min, g_max = np.array(table)[which].T
-    most = largest_conductances(network) / 1000
+    (pre, post), (shape, mutual, slope, g_min, g_max) = ends.T, np.array(table)[which].T
     at_pre = layout.places(pre, [j.pre for j in junctions], which)
     at_post = layout.places(post, [j.post for j in junctions], which)
-    return Edges(pre, post, at_pre, at_post, shape.astype(np.intp), mutual.astype(np.intp), slope, g_min, g_max, most)
+    shape, mutual = shape.astype(np.intp), mutual.astype(np.intp)
+    return Edges(pre, post, at_pre, at_post, shape, mutual, slope, g_min, g_max, most / 1000)
 
 
 def damping(layout: Layout, edges: Edges, dt: float) -> np.ndarray:

@@ -102,6 +102,7 @@ class Layout:
         self.offsets = np.cumsum([0, *map(len, networks)]).tolist()
         self.tables: dict[tuple[tuple[Gate, ...], float], int] = {}
         self.meshed: list[Meshed] = []
+        self._kinds: dict[object, int] = {}
         self._membranes: dict[object, tuple[Membrane, list[int]]] = {}
         self.kind = np.array([kind for network in networks for kind in self._add_kinds(network)])
         check_segments(int(np.array([len(meshed.nodes) for meshed in self.meshed])[self.kind].sum()))
@@ -116,18 +117,20 @@ class Layout:
         self.capacitance, self.leak, self.drive, self.axial = self.stacked("nodes", self.node_rows, 4)
 
     def _add_kinds(self, network: Network) -> list[int]:
-        """Mesh each distinct cell of a network, and return each cell's index in `meshed`."""
+        """Mesh each cell of a network that has no like so far, and return each cell's index in `meshed`."""
         cells, which = network.distinct_cells
         inputs = defaultdict(set)
         for kind, site in network.junction_sites if network.edges else ():
             inputs[kind].add(site)
         for synapse in network.targets.synapses:
             inputs[int(which[synapse.cell])].add(synapse.site)
-        extras, first = _extras(network) if network.stimuli else {}, len(self.meshed)
-        numbers: dict[tuple[int, Extras], int] = {}
-        keys = ((kind, extras.get(i, _PLAIN)) for i, kind in enumerate(which.tolist()))
-        found = [numbers.setdefault(key, first + len(numbers)) for key in keys]
-        self.meshed += [self._mesh(cells[kind], network.temperature, inputs[kind], extra) for kind, extra in numbers]
+        extras, found = _extras(network) if network.stimuli else {}, []
+        settings = [(id(cell), network.temperature, frozenset(inputs[kind])) for kind, cell in enumerate(cells)]
+        for i, kind in enumerate(which.tolist()):
+            extra = extras.get(i, _PLAIN)
+            found.append(self._kinds.setdefault((settings[kind], extra), len(self.meshed)))
+            if found[-1] == len(self.meshed):
+                self.meshed.append(self._mesh(cells[kind], network.temperature, inputs[kind], extra))
         return found
 
     def _mesh(self, cell: Cell, temperature: float, inputs: set[Site], extras: Extras) -> Meshed:
