@@ -303,7 +303,8 @@ class Network:
         if type(self) is not Network or not _WIRING.isdisjoint(changes):
             return dataclasses.replace(self, **changes)
         copy = object.__new__(Network)
-        copy.__dict__.update(self.__dict__, **changes)
+        # A network that an earlier release pickled has some fields only as the class's defaults.
+        copy.__dict__.update(self.__dict__ | {name: getattr(self, name) for name in names} | changes)
         copy._check_settings()
         return copy
 
