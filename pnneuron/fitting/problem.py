@@ -286,13 +286,18 @@ def solver_for(engine: str | Solver | None, model: Network | Failure) -> Solver:
     return Solver("neuron" if isinstance(model, Network) and any(mechanisms_in(model.distinct_cells[0])) else "fast")
 
 
-def slopes(problem: Problem, centre: np.ndarray, residuals: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return the residuals' Jacobian from secants along the rows of `steps`, one-sided where an end fails."""
-    # A secant that would pass a bound is moved inside whole, since cutting it would turn it.
-    middles = np.clip(centre, np.abs(steps), 1 - np.abs(steps))
-    points = np.r_[middles + steps, middles - steps]
-    ends = np.empty((len(points), len(residuals)))
-    for i, outcome in enumerate(problem.outcomes(points)):
+def slopes(
+    problem: Problem, centre: np.ndarray, residuals: np.ndarray, steps: np.ndarray, *, central: bool = True
+) -> np.ndarray:
+    """Return the residuals' Jacobian from secants along the rows of `steps`. An end that fails is the centre."""
+    if central:
+        # A secant that would pass a bound is moved inside whole, since cutting it would turn it.
+        middles = np.clip(centre, np.abs(steps), 1 - np.abs(steps))
+        points = np.r_[middles + steps, middles - steps]
+    else:
+        points = np.r_[np.where(centre + steps > 1, centre - steps, centre + steps), [centre] * len(steps)]
+    ends = np.tile(residuals, (len(points), 1))
+    for i, outcome in enumerate(problem.outcomes(points if central else points[: len(steps)])):
         usable = not outcome.failure and outcome.residuals.shape == residuals.shape
         points[i], ends[i] = (points[i], outcome.residuals) if usable else (centre, residuals)
     ahead, behind = slice(len(steps)), slice(len(steps), None)

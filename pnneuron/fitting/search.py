@@ -18,11 +18,12 @@ from pnneuron.errors import InputError, warn
 from pnneuron.fitting.problem import FAILED, Problem, slopes
 
 JOURNAL_VERSION = 1
-# Candidates for each parameter before a heat's first polish.
-_FIRST_STRETCH = 50
+# Candidates before a heat's first polish, for each parameter and unit of its spread. A narrow start needs few.
+_FIRST_STRETCH = 200
 _POLISH_STEPS, _LAST_POLISH_STEPS = 80, 30
 # A polish ends once so many steps have lowered the cost by less than this share.
 _PATIENCE, _LEAST_GAIN = 5, 0.005
+_FEW = 8
 _NEAR, _FAR, _MAX_DOUBLINGS = 0.1, 0.25, 4
 # Two candidates whose costs and whose scores both differ by less are one optimum.
 _SAME_COST, _SAME_SCORE = 0.1, 1e-3
@@ -144,10 +145,11 @@ class Search:
 
         A polish that halves the cost shows a smooth problem, on which another start is worth more than going on.
         """
-        room = evaluations - min(evaluations // 5, _LAST_POLISH_STEPS * (2 * self._size + 1))
+        room = evaluations - min(evaluations // 5, _LAST_POLISH_STEPS * (_secants(self._size) + 1))
+        stretch = _FIRST_STRETCH * self._size * strategy.sigma0
         own = polished = _Best(np.inf, self._best.point)
         for doublings in itertools.count():
-            rival, before, end = self._best, own, self._used + _FIRST_STRETCH * self._size * 2**doublings
+            rival, before, end = self._best, own, self._used + stretch * 2**doublings
             while self._used < end and self._best.score and not strategy.stop():
                 if self._used and self._used + strategy.popsize > room:
                     self._polish(own if own.score < polished.score else self._best, strategy, evaluations)
@@ -201,11 +203,16 @@ class Search:
         return entry | {"failures": Counter(failure.kind for failure in failures)}
 
     def _polish(self, start: _Best, strategy: Any, evaluations: int) -> _Best:
-        rounds = min((evaluations - self._used) // (2 * self._size + 1), _POLISH_STEPS)
+        rounds = min((evaluations - self._used) // (_secants(self._size) + 1), _POLISH_STEPS)
         if rounds < 2 or not 0 < start.score < FAILED:
             return start
         work = partial(_polished, self._problem, start, float(np.median(strategy.stds[: self._size])), rounds)
         return _Best.of(self._recalled(f"polish {rounds} {start.point.sum():.7f}", work))
+
+
+def _secants(size: int) -> int:
+    """Return the candidates that a Jacobian takes. Both sides of a few parameters fit in the engine's spare lanes."""
+    return 2 * size if size <= _FEW else size
 
 
 class _Stalled(Exception):
@@ -232,8 +239,8 @@ def _polished(problem: Problem, best: _Best, scale: float, rounds: int) -> Entry
         costs.append(np.expm1(best.score))
         if len(costs) > _PATIENCE and costs[-1 - _PATIENCE] - costs[-1] < _LEAST_GAIN * (costs[-1] + _SAME_SCORE):
             raise _Stalled
-        count += 2 * size
-        return slopes(problem, point, last, steps)
+        count += _secants(size)
+        return slopes(problem, point, last, steps, central=_secants(size) > size)
 
     with np.errstate(all="ignore"), suppress(_Stalled):
         # It refuses to start from a failure, which a step off a bound may be.
