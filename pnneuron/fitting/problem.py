@@ -11,7 +11,7 @@ import numpy as np
 from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.engines import Solver, attempt
 from pnneuron.errors import InputError, WorkError, check_number, collected_warnings
-from pnneuron.fitting.targets import Reading, Rhythms, Target
+from pnneuron.fitting.targets import Misshapen, Reading, Rhythms, Target
 from pnneuron.model import Cell, Network, Probe, Result
 from pnneuron.model.mechanisms import mechanisms_in
 from pnneuron.model.parameters import Parameters
@@ -125,11 +125,15 @@ class Space:
 
 
 class Failure(NamedTuple):
-    """Why a target has no reading: one of `FAILURES`, and a `grade` that is lower the nearer it is to having one."""
+    """Why a target has no reading: one of `FAILURES`, and a `grade` that is lower the nearer it is to having one.
+
+    If it is `suspect`, the cause may be a slip in the problem that no candidate escapes.
+    """
 
     kind: str
     reason: str
     grade: float
+    suspect: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,7 +227,12 @@ def _prepared(model: Network | Failure, targets: list[Target]) -> Network | list
 
 
 def _failure(error: Exception) -> Failure:
-    return Failure("refused", str(error), 3) if isinstance(error, InputError) else Failure("diverged", str(error), 2)
+    if isinstance(error, Misshapen):
+        # It has something to show, so it is ahead of most silent candidates.
+        return Failure("unmeasured", str(error), error.excess / 10, suspect=True)
+    if isinstance(error, InputError):
+        return Failure("refused", str(error), 3, suspect=True)
+    return Failure("diverged", str(error), 2)
 
 
 def _readings(targets: list[Target], networks: Any, runs: list[Any]) -> Iterator[Reading | Failure]:

@@ -13,7 +13,7 @@ import numpy as np
 from pnneuron.engines import prepare
 from pnneuron.errors import WorkError, collected_warnings, warn
 from pnneuron.fitting.problem import FAILED, Problem
-from pnneuron.fitting.search import Entry, Plan, Search, read_journal
+from pnneuron.fitting.search import HOPELESS, Entry, Plan, Search, read_journal
 from pnneuron.fitting.targets import labelled
 from pnneuron.io.text import PathLike
 from pnneuron.progress import Progress
@@ -71,12 +71,20 @@ def run_restarts(
             searches = (Search(problem, plan, i, None, partial(follower.hear, i)) for i in range(restarts))
             found, counts = {i: search.run(evaluations) for i, search in enumerate(searches)}, {"failed": 0}
         else:
+            _try_here(problem, plan)
             with collected_warnings("none" if out is None else "all"):
                 source = digests(partial(_job, problem, plan))
             folder = cleanup.enter_context(tempfile.TemporaryDirectory()) if out is None else out
             found, counts = _as_jobs(problem, plan, restarts, evaluations, Path(folder), options, source, follower)
         shown.advance(restarts * evaluations)
     return found, counts
+
+
+def _try_here(problem: Problem, plan: Plan) -> None:
+    """Let a slip in the problem show here, before it leaves a folder of failed jobs."""
+    (middle,) = problem.outcomes(np.full((1, problem.space.free.sum()), 0.5))
+    if middle.failure and middle.failure.suspect:
+        Search(problem, plan, 0, None, None).run(2 * (HOPELESS + plan.population))
 
 
 def _job(problem: Problem, plan: Plan, journals: list[Path], _: Settings, job: Job) -> dict[str, Any]:

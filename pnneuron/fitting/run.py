@@ -113,7 +113,7 @@ def fit(
     plan = _plan(problem, seed, population, spread, start)
     evaluations = _EVALUATIONS_PER_PARAMETER * int(problem.space.free.sum()) if evaluations is None else evaluations
     evaluations = check_count("evaluations", evaluations, at_least=plan.population, at_most=10**8)
-    restarts = check_count("restarts", restarts, at_least=1, at_most=1000)
+    restarts = check_count("restarts", restarts, at_least=1, at_most=10_000)
     truth = None if check is None or check == problem.bench.solver.engine else Solver.of(check)
     with collected_warnings("all") as warned:
         found, counts = run_restarts(problem, plan, restarts, evaluations, out, run, on_improvement)

@@ -15,9 +15,11 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 from pnneuron.errors import InputError, warn
-from pnneuron.fitting.problem import FAILED, Problem, slopes
+from pnneuron.fitting.problem import FAILED, Failure, Problem, slopes
 
 JOURNAL_VERSION = 1
+# If so many candidates are all refused in the same words, no choice of parameters will help.
+HOPELESS = 100
 # Candidates before a heat's first polish, for each parameter and unit of its spread. A narrow start needs few.
 _FIRST_STRETCH = 200
 _POLISH_STEPS, _LAST_POLISH_STEPS = 80, 30
@@ -108,6 +110,7 @@ class Search:
         self._known = {entry["key"]: entry for entry in read_journal(journal)[0]} if journal else {}
         self._best, self._converged, self._used = _Best(np.inf, np.full(self._size, 0.5)), False, 0
         self._failures: Counter[str] = Counter()
+        self._failed: list[Failure] = []
         self._history: list[tuple[int, float]] = []
 
     def run(self, evaluations: int) -> dict[str, Any]:
@@ -194,9 +197,8 @@ class Search:
     def _tried(self, points: np.ndarray) -> Entry:
         found = [(x.score, x.failure, x.met) for x in self._problem.outcomes(points)]
         scores, failures = [score for score, _, _ in found], [failure for _, failure, _ in found if failure]
-        # Where all are refused in the same words, no choice of parameters will help.
-        hopeless = len(failures) == len(points) and len(set(failures)) == 1 and failures[0].kind == "refused"
-        if hopeless and not self._used:
+        self._failed = [*self._failed, *failures] if len(failures) == len(points) and self._best.score >= FAILED else []
+        if len(self._failed) >= HOPELESS and len(set(self._failed)) == 1 and failures[0].suspect:
             raise InputError(failures[0].reason)
         best = int(np.argmin(scores))
         entry = {"scores": scores, "best": points[best].tolist(), "met": found[best][2], "count": len(points)}

@@ -34,6 +34,17 @@ class Unmeasured(ArithmeticError):
     """A run does not show what a target reads."""
 
 
+class Misshapen(InputError):
+    """A measure has another shape than its value: by a slip, or as the times of too many spikes have."""
+
+    def __init__(self, label: str, model: np.ndarray, wanted: np.ndarray) -> None:
+        super().__init__(
+            f"{label} gives the shape {model.shape}, and its value has {wanted.shape}; for a trace, match the "
+            "`record_step` and the duration, or give its `time`"
+        )
+        self.excess = abs(model.size - wanted.size) / (model.size + wanted.size)
+
+
 class Reading(NamedTuple):
     """What a target read, after any free `offset` and `scale`, and its `residuals` in tolerances."""
 
@@ -296,8 +307,8 @@ class Target:
             runs = results if isinstance(results, list) else [results]
             rows = [self._trace(run) if self.is_trace else self._column(run, rhythms, len(runs)) for run in runs]
             model = np.array(rows) if isinstance(results, list) else np.asarray(rows[0])
-        if not np.isfinite(model).all():
-            raise Unmeasured("its measure is not a finite number")
+        if not model.size or not np.isfinite(model).all():
+            raise Unmeasured("its measure is empty or not finite")
         reading = self._compared(model)
         if self.measure == "frequency_hz" and self.has_goal and not model.any() and not reading.met:
             raise Unmeasured("no cell fires")
@@ -360,10 +371,7 @@ class Target:
         if (wanted := self.wanted) is None:
             return Reading(model, np.empty(0))
         if model.squeeze().shape != wanted.squeeze().shape:
-            raise InputError(
-                f"{self.label} gives the shape {model.shape}, and its value has {wanted.shape}; for a trace, match the "
-                "`record_step` and the duration, or give its `time`"
-            )
+            raise Misshapen(self.label, model, wanted)
         model, offset, scale = model.reshape(wanted.shape), 0.0, 1.0
         if self.free_offset or self.free_scale:
             offset, scale = self._calibration(model, wanted)

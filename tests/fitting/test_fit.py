@@ -139,6 +139,25 @@ def test_failing_candidates_are_counted_and_lose_no_other():
     assert fitted.parameters["g_na"] == pytest.approx(63.13, rel=5e-3)
 
 
+def test_a_search_goes_on_where_most_candidates_are_refused():
+    def build(g_na):
+        if not 60 < g_na < 70:
+            raise pn.InputError("out of my range")
+        return pn.with_parameters(FIRING, {"g_na": g_na})
+
+    fitted = pn.fit(build, {"g_na": (20, 200)}, pn.Target("frequency_hz", 330.89, 0.2), start={"g_na": 190}, **QUICK)
+    assert fitted.parameters["g_na"] == pytest.approx(63.13, rel=5e-3)
+
+
+def test_spike_times_serve_although_their_number_varies():
+    network = pn.Network([pn.ilies.PACEMAKER], duration=15)
+    times = pn.simulate(network, "fast").spikes[0]
+    target = pn.Target(lambda result: result.spikes[0], times, 0.01)
+    fitted = pn.fit(network, {"k.reversal": (-75, -55)}, target, start={"k.reversal": -66}, spread=0.03, **QUICK)
+    assert fitted.parameters["k.reversal"] == pytest.approx(-61, abs=0.01)
+    assert fitted.summary["failed_candidates"]["unmeasured"]
+
+
 def test_silence_is_graded_towards_a_narrow_range_that_fires():
     target = pn.Target("frequency_hz", 330, 20)
     fitted = pn.fit(FIRING, {"leak.reversal": (-400, -85)}, target, start={"leak.reversal": -390}, spread=0.02, **QUICK)

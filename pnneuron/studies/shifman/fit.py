@@ -14,7 +14,7 @@ from scipy.stats import qmc
 from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.dynamics.settling import until_settled
 from pnneuron.engines import Solver, attempt, simulate
-from pnneuron.errors import InputError, check_count, check_number, collected_warnings, unknown, warn
+from pnneuron.errors import InputError, WorkError, check_count, check_number, collected_warnings, unknown, warn
 from pnneuron.fitting.cycles import Cycles, aligned, two_cycles
 from pnneuron.fitting.run import fit
 from pnneuron.fitting.targets import COMPARED_CYCLES, SETTLING_CYCLES, Target
@@ -32,6 +32,8 @@ from pnneuron.studies.shifman.recorded_figures import fit_figure, spread_figure
 EVALUATIONS = 160_000
 MAX_PERIOD_MS = 25.0
 _POPULATION, _FEWEST = 32, 512
+# A search can settle on a poor kind of spike, or on a rhythm that does not last. So a fit is the best of a few.
+_MOST_SEARCHES, _SEARCH_EVALUATIONS = 4, 30_000
 # Below any recording's noise, so that the search uses all its evaluations.
 _TOLERANCE_MV = 0.01
 _STEPS_PER_CYCLE, _SAMPLES_PER_CYCLE, _MAX_DT_MS = 300, 100, 0.01
@@ -125,7 +127,7 @@ def fit_cell(
         About how many cells to try in each restart.
     restarts : int
     workers : int, optional
-        Restarts run side by side, by default on all the cores allowed.
+        By default all the cores allowed, up to four for each restart.
     progress : bool
     on_improvement : callable, optional
         Called with each new best cell and its error on the fast engine, so that an interrupt loses nothing.
@@ -133,6 +135,8 @@ def fit_cell(
     cycles, limits = _cycles(recording, offset or 0.0), read_bounds(bounds)
     solver = Solver("fast", dt=min(cycles.period / _STEPS_PER_CYCLE, _MAX_DT_MS))
     evaluations = check_count("evaluations", evaluations, at_least=_FEWEST)
+    restarts = check_count("restarts", restarts, at_least=1, at_most=1000)
+    searches = min(max(evaluations // _SEARCH_EVALUATIONS, 1), _MOST_SEARCHES)
     check_reach(limits, cycles, solver, offset)
 
     def improved(values: dict[str, float], cost: float) -> None:
@@ -146,8 +150,8 @@ def fit_cell(
             limits,
             Target("v", cycles, _TOLERANCE_MV, align="peak"),
             seed=seed,
-            evaluations=evaluations,
-            restarts=restarts,
+            evaluations=evaluations // searches,
+            restarts=restarts * searches,
             engine=solver,
             check=None,
             record_step=cycles.period / _SAMPLES_PER_CYCLE,
@@ -156,12 +160,16 @@ def fit_cell(
             workers=workers,
             progress=progress,
         )
+    if fitted.summary["failed"]:
+        raise WorkError(fitted.summary["warnings"][0])
     found = fitted.tables["restarts"].sort_values("restart")[list(limits)].to_dict("records")
     checks = [_check_on_neuron(shifman.cell_from_values(values), cycles) for values in found]
-    errors = [check.rms_mv for check in checks]
-    values, check = found[np.argmin(errors)], checks[np.argmin(errors)]
+    firsts = range(0, len(found), searches)
+    kept = [min(range(first, first + searches), key=lambda i: checks[i].rms_mv) for first in firsts]
+    errors = [checks[i].rms_mv for i in kept]
+    values, check = found[kept[np.argmin(errors)]], checks[kept[np.argmin(errors)]]
     overlay = pd.DataFrame({"time_ms": cycles.time, "recording_mv": cycles.v, "model_mv": check.v})
-    table = _parameter_table(limits, values, found)
+    table = _parameter_table(limits, values, [found[i] for i in kept])
     _warn_of(check, 1000 / cycles.period)
     cell, start = shifman.cell_from_values(values), recording.start + float(cycles.start)
     return Fit(cell, check.rms_mv, check.frequency_hz, check.settled, table, overlay, errors, start)
