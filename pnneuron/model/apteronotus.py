@@ -25,18 +25,17 @@ _KINETICS = ("theta_inf", "sigma_inf", "tau_scale", "theta_tau", "sigma1_tau", "
 
 def gates(values: Values) -> dict[str, tuple[SigmoidGate, ...]]:
     """Return each channel's gates, which all cells share."""
-    return {
-        ion: tuple(
-            SigmoidGate(name, *form, *(values[f"{name}_{field}"] for field in _KINETICS), values[f"q10_{ion}"])
-            for name, form in forms.items()
-        )
-        for ion, forms in _GATES.items()
-    }
+
+    def gate(ion: str, name: str, power: int, activating: bool) -> SigmoidGate:
+        kinetics = {field: values[f"{name}_{field}"] for field in _KINETICS}
+        return SigmoidGate(name, power, activating, q10=values[f"q10_{ion}"], **kinetics)
+
+    return {ion: tuple(gate(ion, name, *form) for name, form in forms.items()) for ion, forms in _GATES.items()}
 
 
 def cell(values: Values, kinetics: Mapping[str, tuple[SigmoidGate, ...]], population: str, draw: float = 0) -> Cell:
     """Return a pacemaker or a relay whose K channels are `draw` standard deviations from the usual density."""
-    soma, *initial = SIZES[population]
+    soma, length, diameter = SIZES[population]
     of_all = values["relay_density"] if population == "relay" else 1.0
     densities = {"na": of_all * values["g_na"], "k": of_all * values["g_k"] * math.exp(values["spread_k"] * draw)}
 
@@ -45,13 +44,12 @@ def cell(values: Values, kinetics: Mapping[str, tuple[SigmoidGate, ...]], popula
 
     leak = Channel("leak", values[f"{population}_g_leak"], values[f"{population}_e_leak"])
     axonal = Channel("leak", values["axon_g_leak"], values["axon_e_leak"])
-    axon = values[f"{population}_axon_length"], values["axon_diameter"], (*active(values["axon_share"]), axonal)
-    dendrite = values[f"{population}_dendrite_length"], _DENDRITE_UM[population], (leak,)
+    axon, dendrite = (values[f"{population}_{part}_length"] for part in ("axon", "dendrite"))
     sections = (
         Section("soma", soma, soma, (*active(values["soma_share"]), leak)),
-        Section("initial", *initial, (*active(values["initial_share"]), axonal)),
-        Section("axon", *axon, lumped=True),
-        Section("dendrite", *dendrite, lumped=True, parent=Site("soma", 0)),
+        Section("initial", length, diameter, (*active(values["initial_share"]), axonal)),
+        Section("axon", axon, values["axon_diameter"], (*active(values["axon_share"]), axonal), lumped=True),
+        Section("dendrite", dendrite, _DENDRITE_UM[population], (leak,), lumped=True, parent=Site("soma", 0)),
     )
     return Cell(population, sections)
 

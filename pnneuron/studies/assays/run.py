@@ -164,7 +164,7 @@ def assay_figure(curves: Mapping[str, pd.DataFrame], compared: Mapping[str, floa
         for ax, values in zip(column, (curve["frequency_hz"], sizes), strict=True):
             ax.plot(curve["level"], values.where(curve["common_rhythm"]), "o-", color=BLUE, ms=3, label="model")
             ax.plot(apart["level"], values[apart.index], "x", color=GREY)
-        _draw_fish(*column, name, curve.assign(size=sizes), (compared or {}).get(name))
+        _draw_fish(column[0], column[1], name, curve, (compared or {}).get(name))
         column[-1].set(xlabel=ASSAYS[name].level, ylim=(0, 1.08 * max(sizes.max(), 30)))
     axes[0, 0].set_ylabel("median frequency (Hz)")
     axes[1, 0].set_ylabel("pacemakers' spike (mV)")
