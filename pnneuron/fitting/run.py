@@ -111,7 +111,8 @@ def fit(
     run, targets = _run_options(options, out), _checked(targets)
     problem = _problem(model, bounds, targets, engine, record_step)
     plan = _plan(problem, seed, population, spread, start)
-    evaluations = _EVALUATIONS_PER_PARAMETER * int(problem.space.free.sum()) if evaluations is None else evaluations
+    if evaluations is None:
+        evaluations = max(_EVALUATIONS_PER_PARAMETER * int(problem.space.free.sum()), plan.population)
     evaluations = check_count("evaluations", evaluations, at_least=plan.population, at_most=10**8)
     restarts = check_count("restarts", restarts, at_least=1, at_most=10_000)
     truth = None if check is None or check == problem.bench.solver.engine else Solver.of(check)
@@ -179,11 +180,13 @@ def _problem(model: Any, bounds: Any, targets: tuple[Target, ...], engine: Any, 
     space = Space.of(family, bounds)
     if not space.free.any():
         raise InputError("every parameter has equal bounds, so nothing is left to fit")
+    step, held = check_number("record_step", record_step, at_least=1e-6), tuple(x for x in targets if x.held_out)
     with collected_warnings():
         middle = built(family, space.values(np.full(space.free.sum(), 0.5)).tolist())
-    fitted_to = tuple(target for target in targets if not target.held_out)
-    step = check_number("record_step", record_step, at_least=1e-6)
-    return Problem(family, space, Bench(fitted_to, solver_for(engine, middle), step))
+        solver = solver_for(engine, middle)
+        # A slip in a held-out target would otherwise show only once the search is over, and lose it.
+        Bench(held, solver, step).outcomes([middle])
+    return Problem(family, space, Bench(tuple(x for x in targets if not x.held_out), solver, step))
 
 
 def _plan(problem: Problem, seed: int, population: int | None, width: float, start: Any) -> Plan:

@@ -30,6 +30,8 @@ _NEAR, _FAR, _MAX_DOUBLINGS = 0.1, 0.25, 4
 # Two candidates whose costs and whose scores both differ by less are one optimum.
 _SAME_COST, _SAME_SCORE = 0.1, 1e-3
 _OPTIONS = {"bounds": [0, 1], "tolx": 1e-4, "tolfun": 1e-5, "maxiter": np.inf, "seed": np.nan, "verbose": -9}
+# It would otherwise take options from a file of a certain name in the working folder.
+_OPTIONS["signals_filename"] = ""
 
 # A generation or a polish: a `key` to what was tried, the `scores`, the `best` point and whether it `met` all targets,
 # the `failures`, the `count` of candidates and how many had been `used` by its end.

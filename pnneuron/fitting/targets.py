@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pnneuron.analysis.locking import gated
 from pnneuron.analysis.rhythm import Rhythm, rhythm
 from pnneuron.analysis.spikes import Shape
 from pnneuron.analysis.trains import checked_window
 from pnneuron.arrays import as_floats
-from pnneuron.errors import InputError, check_number, unknown
+from pnneuron.errors import InputError, check_number, unknown, warn
 from pnneuron.fitting.cycles import Cycles, aligned, two_cycles
 from pnneuron.io.recordings.reader import Recording
 from pnneuron.model import Network, Probe, Result, fields
@@ -324,12 +325,18 @@ class Target:
             rhythms[id(result), window] = rhythm(result, window)
         found, cells = rhythms[id(result), window], list(result.network.select(self.cells))
         shares = {"firing": found.firing, "locked": found.locked_cells, "spikes": list(map(len, found.spikes))}
-        values = np.asarray({"frequency_hz": found.frequencies, **shares, **found.shapes}[self.measure], float)[cells]
+        columns = {"frequency_hz": found.frequencies, **shares, **found.shapes}
+        if self.measure not in columns:
+            raise Unmeasured("the samples miss the spikes; lower `record_step`")
+        values = np.asarray(columns[self.measure], float)[cells]
         if self.wanted is not None and self.wanted.size == runs * len(cells) > runs:
             return values
         if self.measure in shares:
             return float(values.mean())
         if found.firing[cells].any():
+            if silent := int((gated(result.network) & ~found.firing)[cells].sum()):
+                remedy = 'add Target("firing", 1, 0.01), or name the `cells`'
+                warn("silent", f"{self.label} leaves out {silent} of {len(cells)} cells, which do not fire; {remedy}")
             return float(np.median(values[found.firing[cells]]))
         if self.measure != "frequency_hz":
             raise Unmeasured("no cell fires")

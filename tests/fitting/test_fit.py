@@ -96,7 +96,7 @@ def test_targets_share_their_experiment_and_a_held_out_one_changes_nothing():
         pn.Target(lambda result: result.trace(0)[-1], experiment=double, held_out=True, name="unknown"),
     ]
     fitted = pn.fit(PASSIVE, BOUNDS, [*held, *targets], evaluations=300, **QUICK)
-    assert fitted.parameters == alone.parameters and calls["held"] == 1 and not fitted.summary["warnings"]
+    assert fitted.parameters == alone.parameters and calls["held"] == 2 and not fitted.summary["warnings"]
     assert fitted.tables["targets"]["met"][:2].tolist() == [True, False]
     assert row(fitted, "targets", "unknown")["model"] == pytest.approx(charging(current=0.2)[-1], abs=0.02)
 
@@ -233,6 +233,22 @@ def test_bad_input_names_its_cause(make, message):
 def test_a_slip_in_a_function_is_not_taken_for_a_bad_candidate():
     with pytest.raises(AttributeError, match="voltage"):
         pn.fit(PASSIVE, BOUNDS, pn.Target(lambda result: result.voltage, 1, 1), **QUICK)
+    tried = []
+    targets = [pn.Target(tried.append, 1, 1), pn.Target(lambda result: result.voltage, held_out=True)]
+    with pytest.raises(AttributeError, match="voltage"):
+        pn.fit(PASSIVE, BOUNDS, targets, **QUICK)
+    assert not tried
+
+
+def test_silent_cells_are_not_left_out_of_a_median_quietly():
+    cells = [pn.shifman_cell(), pn.shifman_cell("i", {"g_k": 0})]
+    with pytest.warns(pn.ModelWarning, match="leaves out 1 of 2 cells"):
+        pn.fit(
+            FIRING.replace(cells=cells, populations=()),
+            {"e_na": (20, 30)},
+            pn.Target("frequency_hz", range=(300, 400)),
+            **QUICK,
+        )
 
 
 @pytest.mark.parametrize("correlation", [0, 0.8])
