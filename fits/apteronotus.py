@@ -1,9 +1,9 @@
-"""Fit the model of `pnneuron.apteronotus_network` to the fish. The same command resumes it.
+"""Fit a model of the nucleus to eight assays, and predict the other six. The same command resumes it.
 
     python fits/apteronotus.py out/apteronotus
 
-The first fit sees eight assays, and its ensemble predicts the other six. The second sees all fourteen. Each stage is a
-call of `pnneuron.fit`, with a folder and a report of its own, and every verdict comes from `pnneuron.assay`.
+Each stage is a call of `pnneuron.fit`, with a folder and a report of its own, and every verdict comes from
+`pnneuron.assay`. It writes members.csv and predictions.csv, which this folder holds too.
 """
 
 import sys
@@ -114,8 +114,10 @@ def scores(out: Path, members: list[tuple[str, Values]], graphs: list[int]) -> p
 
 
 def main(out: Path) -> None:
-    """Run or resume everything, and write the tables that the manual and the package hold."""
+    """Run or resume everything, and write the members' parameters and their scores."""
     first = first_fit(out)
+    members = pd.DataFrame([{"structure": name, **values} for name, values in first])
+    members.rename_axis("member").to_csv(out / "members.csv")
     scores(out / "eight-assays", first, [0]).to_csv(out / "predictions.csv", index=False, float_format="%.4g")
 
 

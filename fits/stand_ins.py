@@ -1,7 +1,7 @@
-"""Short runs that stand in for the assays during a search, as targets for `pnneuron.fit`.
+"""Short runs that stand in for the first eight assays during a search, as targets for `pnneuron.fit`.
 
-An assay takes seconds, and a search tries many thousands of models. So here a drug comes as one slow ramp rather than in
-steps, noise runs for 150 cycles, and the network may be a few cells with the whole one's load. Every verdict is still
+An assay takes seconds, and a search tries many thousands of models. So here a drug comes as one slow ramp rather than
+in steps, noise runs for 200 ms, and the network may be a few cells with the whole one's load. Every verdict is still
 the assay's own.
 """
 
@@ -20,9 +20,7 @@ from pnneuron.studies.assays import fish
 STEP_MS = 0.01
 SETTLE_MS, RAMP_MS, NOISY_MS = 16.0, 100.0, 200.0
 DEGREES = np.array([fish.COOL, 22.5, fish.USUAL, fish.WARM])
-CURRENTS_NA, STRONG_NA = (10.0, -10.0), -25.0
-SODIUM_MV = -100.0
-CHIRPS_NS = (150.0, 500.0, 1500.0)
+CURRENTS_NA = (10.0, -10.0)
 # The search aims this share of a range's width inside it, which leaves room for what a stand-in gets wrong.
 MARGIN = 0.35
 # A rhythm has ended once it swings by less than this share of its control.
@@ -109,9 +107,6 @@ def read_warmed(*results: pn.Result) -> Values:
     phases = _phases(trains)
     spread = 100 * phases[: len(pacemakers)].std() * (_COMPLETE if len(pacemakers) <= 5 else 1)
     found |= {"frequency frequency": rates[2], "phase_spread spread": math.log(spread + 1e-3)}
-    if relays:
-        lags = fish.lags(phases[: len(pacemakers)], phases[len(pacemakers) :])
-        found |= {f"relay_lag {name}": x for name, x in lags.items()}
     return found | {"locked": max(map(_unsteadiness, results, leads))}
 
 
@@ -154,14 +149,8 @@ def read_block(ion: str, result: pn.Result) -> Values:
     rates, shapes = rates[:lasting], shapes[:lasting]
     changes = 100 * (rates / rates[0] - 1)
     found = drug.changes(rates, shapes) | {"early amplitude": fish.early_amplitude(rates, shapes[:, 1])}
-    found |= {"frequency": changes.max() if drug.percent > 0 else changes.min(), "stops": survives}
+    found |= {"frequency": changes.min(), "stops": survives}
     return {f"{ion}_block {name}": x for name, x in found.items()}
-
-
-def read_sodium(result: pn.Result) -> Values:
-    """Read a ramp of E_Na."""
-    rates, _, survives = _series(result)
-    return {"low_sodium share": rates.min() / rates[0], "low_sodium stops": survives}
 
 
 def clamped(network: pn.Network) -> pn.Network:
@@ -204,22 +193,13 @@ def read_injected(control: pn.Result, *results: pn.Result) -> Values:
     return {"injection period": period, "injection phase shift": shift, "injection amplitude": amplitude}
 
 
-def read_strong(control: pn.Result, result: pn.Result) -> Values:
-    """Read -25 nA, as a multiple of what counts as a disturbance."""
-    try:
-        period, _, amplitude = _disturbance(control, result)
-    except (ValueError, IndexError):
-        period = amplitude = math.inf
-    return {"strong_injection current": min(max(period / 0.03, amplitude / fish.SLIGHT_PERCENT), 2)}
-
-
 def noisy(network: pn.Network) -> pn.Network:
     """Add channel noise. Every candidate draws the same, so their CVs differ smoothly."""
     return network.replace(stimuli=[pn.ChannelNoise(20)], duration=SETTLE_MS + NOISY_MS)
 
 
 def read_noisy(result: pn.Result) -> Values:
-    """Read the CVs. The output averages independent noise, so it scales as the root of the number of cells."""
+    """Read the output's CV. It averages independent noise, so it scales as the root of the number of cells."""
     (pacemakers, relays), late = _populations(result.network), result.time > SETTLE_MS
 
     def intervals(cell: int) -> np.ndarray:
@@ -233,40 +213,7 @@ def read_noisy(result: pn.Result) -> Values:
     output = np.mean([x[: min(map(len, relayed))] for x in relayed], axis=0).std() * math.sqrt(
         len(pacemakers) / PACEMAKERS
     )
-    cell = np.median([intervals(cell).std() for cell in pacemakers[:5]])
-    return {"precision cv": math.log(output), "cell_precision cv": math.log(cell)}
-
-
-def chirped(network: pn.Network) -> list[pn.Network]:
-    """Excite the relays at three strengths. The first run is the control."""
-    return [
-        _steady(network, SETTLE_MS + 20, synapses=[pn.Synapse("relay", SETTLE_MS, g_max)]) for g_max in (0, *CHIRPS_NS)
-    ]
-
-
-def read_chirped(control: pn.Result, *results: pn.Result) -> Values:
-    """Read the second spike's advance and the time out of step, at the strength that gives the relays' advance."""
-    (pacemakers, relays), period = _populations(control.network), 1000 / Train(control).frequency
-    # The assay stimulates at every phase, which puts a second spike one and a half periods later on average.
-    second, following = SETTLE_MS + 1.5 * period, SETTLE_MS + period * np.arange(0.5, 11, 0.25)
-
-    def advance(result: pn.Result, cell: int, when: np.ndarray) -> np.ndarray:
-        usual, moved = (Train(x, cell).onsets() for x in (control, result))
-        count = min(len(usual), len(moved))
-        return np.interp(when, usual[:count], (usual[:count] - moved[:count]) / period)
-
-    times = np.r_[second, following]
-    rows = [[advance(result, cell, times) for cell in (relays[0], pacemakers[0])] for result in results]
-    rows = np.r_[np.zeros((1, 2, len(times))), rows]
-    reached = np.maximum.accumulate(rows[:, 0, 0])
-    relay, pacemaker = np.apply_along_axis(lambda x: np.interp(2 - fish.RELAY_T2, reached, x), 0, rows)
-    apart = np.maximum.accumulate(np.abs(relay - pacemaker)[:0:-1])
-    last = np.interp(0.01, apart, (following[::-1] - SETTLE_MS) / period)
-    return {
-        "chirp_recovery cycles": last,
-        "chirp_recovery relay t2": 2 - relay[0],
-        "chirp_recovery pacemaker t2": 2 - pacemaker[0],
-    }
+    return {"precision cv": math.log(output)}
 
 
 def _log(low: float, high: float) -> tuple[float, float, float]:
@@ -287,27 +234,13 @@ _GOALS: dict[str, tuple[float | None, float | None, float]] = {
     "injection phase shift": (0.005, 0.17, 0.03),
     "injection amplitude": (None, fish.SLIGHT_PERCENT - 1, 4),
     "precision cv": _log(fish.EOD_CV / 2, 2 * fish.EOD_CV),
-    "k_block frequency": (18, None, 5),
-    "k_block trough": (0, 17.4, 1.5),
-    "k_block stops": (None, 0.95, 0.05),
-    "low_sodium share": (None, 0.52, 0.07),
-    "low_sodium stops": (None, 0.95, 0.05),
-    "chirp_recovery pacemaker t2": (1.887, 1.998, 0.004),
-    "relay_lag beyond pacemakers": (0, None, 0.03),
-    "cell_precision cv": (None, math.log(4 * fish.EOD_CV), 0.2),
-    "strong_injection current": (1, None, 0.2),
 }
 _RENAMED = {"injection current": "injection period", "temperature lasts": "locked"}
 _READ_BY: dict[str, tuple[Callable, Callable]] = {
     "na_block": (partial(_ramp, "na.g_max", 1, 0), partial(read_block, "na")),
-    "k_block": (partial(_ramp, "k.g_max", 1, 0), partial(read_block, "k")),
-    "low_sodium": (partial(_ramp, "na.reversal", 0, SODIUM_MV), read_sodium),
     "coupling": (clamped, read_clamped),
     "injection": (partial(injected, CURRENTS_NA), read_injected),
-    "strong_injection": (partial(injected, (STRONG_NA,)), read_strong),
     "precision": (noisy, read_noisy),
-    "cell_precision": (noisy, read_noisy),
-    "chirp_recovery": (chirped, read_chirped),
 }
 
 

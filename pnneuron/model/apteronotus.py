@@ -1,7 +1,7 @@
 """The cells and junctions of our own model of the nucleus, from its fitted parameters.
 
 The somata and initial segments have their measured sizes, as Ilieş and Zupanc (2022) cite them. The axon beyond and the
-dendrites were not measured, so each is one compartment of fitted size. docs/apteronotus.md has the rest.
+dendrites were not measured, so each is one compartment of fitted size.
 """
 
 import math

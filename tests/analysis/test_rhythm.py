@@ -261,3 +261,13 @@ def test_a_probe_of_the_potential_serves_as_a_trace_and_a_clamps_command_is_doub
     clamped = lone.replace(stimuli=[pn.VoltageClamp(0, pn.Waveform.train(2, 1, 5, 5, 50, baseline=-70))])
     with pytest.warns(pn.ModelWarning, match="may be the command"):
         pn.rhythm(pn.simulate(clamped, "fast", record=True))
+
+
+def test_each_cycle_of_a_growing_cosine_has_its_own_shape():
+    from pnneuron.analysis.spikes import cycle_shapes
+
+    time = np.arange(0, 10, 0.001)
+    height = np.select([time < 4, time < 8], [20, 30], 40)
+    shapes = cycle_shapes(-40 + height / 2 * (np.cos(np.pi * time) - 1), 0.001, np.array([2.0, 4, 6, 8]))
+    expected = [(-40 - size, size, 1, np.pi * size / 2, np.pi * size / 2) for size in (20, 30, 30)]
+    assert shapes == pytest.approx(np.array(expected), rel=2e-3)
