@@ -151,8 +151,11 @@ def step(run: Run, result: Result) -> Check:
 
 def _first_cycles(run: Run, result: Result) -> float:
     """Return how long to run again, ms."""
+    # A train that ends early gets the time for as many cycles more, in which a finer step may keep it going.
     if ends := [
-        train[_CYCLES] if len(train) > _CYCLES else result.duration for train in result.spikes if len(train) > 2
+        train[_CYCLES] if len(train) > _CYCLES else min(result.duration, train[-1] + _CYCLES * np.diff(train).max())
+        for train in result.spikes
+        if len(train) > 2
     ]:
         return float(statistics.median(ends))
     # A coarse step may have silenced the very spikes that a late stimulus should evoke.
