@@ -26,6 +26,8 @@ _POLISH_STEPS, _LAST_POLISH_STEPS = 80, 30
 # A polish ends once so many steps have lowered the cost by less than this share.
 _PATIENCE, _LEAST_GAIN = 5, 0.005
 _FEW = 8
+# With few parameters a polish that is not done soon only crawls, and evolving is quicker.
+_STEPS_PER_PARAMETER = 2
 _NEAR, _FAR, _MAX_DOUBLINGS = 0.1, 0.25, 4
 # Two candidates whose costs and whose scores both differ by less are one optimum.
 _SAME_COST, _SAME_SCORE = 0.1, 1e-3
@@ -148,7 +150,8 @@ class Search:
     def _heat(self, strategy: Any, evaluations: int) -> bool:
         """Evolve in ever longer stretches, polishing after each, and return whether any evaluations are left.
 
-        A polish that halves the cost shows a smooth problem, on which another start is worth more than going on.
+        Many parameters evolve slowly. If a polish halves their cost, the problem is smooth, and another start is worth
+        more than going on.
         """
         room = evaluations - min(evaluations // 5, _LAST_POLISH_STEPS * (_secants(self._size) + 1))
         stretch = _FIRST_STRETCH * self._size * strategy.sigma0
@@ -164,7 +167,8 @@ class Search:
                 polished = self._polish(own, strategy, evaluations)
                 self._converged |= polished.equals(rival)
             self._converged |= bool(strategy.stop()) and polished.score <= self._best.score < FAILED
-            if self._finished or strategy.stop() or polished.score < own.score - np.log(2):
+            smooth = self._size > _FEW and polished.score < own.score - np.log(2)
+            if self._finished or strategy.stop() or smooth:
                 break
         return True
 
@@ -207,7 +211,11 @@ class Search:
         return entry | {"failures": Counter(failure.kind for failure in failures)}
 
     def _polish(self, start: _Best, strategy: Any, evaluations: int) -> _Best:
-        rounds = min((evaluations - self._used) // (_secants(self._size) + 1), _POLISH_STEPS)
+        rounds = min(
+            (evaluations - self._used) // (_secants(self._size) + 1),
+            _POLISH_STEPS,
+            _STEPS_PER_PARAMETER * self._size + 4,
+        )
         if rounds < 2 or not 0 < start.score < FAILED:
             return start
         work = partial(_polished, self._problem, start, float(np.median(strategy.stds[: self._size])), rounds)
