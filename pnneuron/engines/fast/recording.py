@@ -36,7 +36,6 @@ class Spikes:
         self._columns = [0, *itertools.accumulate(map(len, traced))]
         time = max(runs, key=lambda run: run.samples).time if self._columns[-1] else np.empty(0)
         cells = list(itertools.chain(*traced))
-        blocks = sorted(set(layout.block[cells].tolist()))
         room = max(layout.cell.size * _EVENTS_PER_LANE, _MIN_EVENTS)
         self.readout = Readout(
             node=numbers(node),
@@ -49,9 +48,8 @@ class Spikes:
             event_cell=np.empty(room, np.int32),
             event_time=np.empty(room),
             event_value=np.empty(room),
-            traced=numbers(blocks),
-            recent=zeros(len(blocks) * RECENT),
-            place=numbers(np.searchsorted(blocks, layout.block[cells]) * RECENT * LANES + layout.lane[cells]),
+            recent=np.empty((RECENT, len(cells))),
+            place=numbers(self._place[cells]),
             time=np.require(time, requirements="W"),
             traces=np.empty((self._columns[-1], len(time))),
         )

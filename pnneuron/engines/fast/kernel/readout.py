@@ -59,12 +59,10 @@ def sample(r: Readout, step: int, fresh: bool, dt: float, sample: int) -> int:
     """Interpolate the samples that fall in this step, on the parabola through the last three potentials."""
     while sample < len(r.time) and r.time[sample] <= (step + 1) * dt + 1e-9:
         offset, slot = r.time[sample] / dt - step, sample % RECENT
-        bend = 0.0 if fresh else offset / 2
-        for i in range(len(r.traced)):
-            row = 3 * r.traced[i]
-            v, before, earlier = load(r.history, row), load(r.history, row + 1), load(r.history, row + 2)
-            slope = (v - before) + ((v - before) - (before - earlier)) * bend
-            store(r.recent, i * RECENT + slot, v + slope * (offset - 1))
+        # In float64: builders take thresholds from traces, and a sweep's folder notices their last digit.
+        for i in range(len(r.place)):
+            start, slope, curvature = _parabola(r, int(r.place[i]), fresh)
+            r.recent[slot, i] = start + offset * (slope + offset * curvature)
         sample += 1
         if slot == RECENT - 1:
             copy_out(r, sample - RECENT, sample)
@@ -75,9 +73,9 @@ def sample(r: Readout, step: int, fresh: bool, dt: float, sample: int) -> int:
 def copy_out(r: Readout, first: int, last: int) -> None:
     """Put the recent samples in the traces."""
     for i in range(len(r.place)):
-        trace, recent = r.traces[i, first:last], r.recent[r.place[i] :]
+        trace = r.traces[i, first:last]
         for slot in range(len(trace)):
-            trace[slot] = recent[slot * LANES]
+            trace[slot] = r.recent[slot, i]
 
 
 @inlined
