@@ -1,6 +1,7 @@
 """What both engines follow at each cell's spike site: its spikes, and how its potential ranges."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ PROMINENCE_MV = 0.1
 _BEND_MV_PER_MS2 = 0.1
 # The ends of the stretches over which ranges are kept, as shares of the run.
 WINDOWS = (0.5, 0.75, 1.0)
+_NO_CELLS, _NO_TIMES = np.empty(0, np.intp), np.empty(0)
 
 
 def sift(cells: Any, times: Any, values: Any, rising: Any, extreme: Any, when: Any, floor: Any, depth: float) -> int:
@@ -36,21 +38,11 @@ def sift(cells: Any, times: Any, values: Any, rising: Any, extreme: Any, when: A
 
 
 class Watch:
-    """Gathers a run's spikes. Engines add crossings, or for a network whose spikes are peaks, turning points.
-
-    Attributes
-    ----------
-    low, high : array
-        Each cell's range in each of `WINDOWS`, mV.
-    steepest : array
-        Each cell's largest change in one step, mV.
-    """
+    """Gathers a run's spikes. Engines add crossings, or for a network whose spikes are peaks, turning points."""
 
     def __init__(self, network: Network, atol: float | None = None) -> None:
         self._count, self.peaks = len(network), network.spike_time == "peak"
-        self.low = np.full((len(WINDOWS), self._count), np.inf)
-        self.high, self.steepest = -self.low, np.zeros(self._count)
-        self._cells, self._times = [np.empty(0, np.intp)], [np.empty(0)]
+        self._cells, self._times = [_NO_CELLS], [_NO_TIMES]
         if self.peaks:
             # A run starts as if after a trough, unless it continues another.
             known = [states[0].peak for states in network.initial_state] or [None] * self._count
@@ -58,6 +50,22 @@ class Watch:
             self._extreme = np.array([peak.extreme if peak else np.inf for peak in known])
             self._when, self._floor = np.zeros(self._count), np.array(network.thresholds)
             self._depth = max(PROMINENCE_MV, 30 * (atol or 0))
+
+    # The fast engine sets these three whole, so they are made only for an engine that fills them in.
+    @cached_property
+    def low(self) -> np.ndarray:
+        """Each cell's least potential in each of `WINDOWS`, mV."""
+        return np.full((len(WINDOWS), self._count), np.inf)
+
+    @cached_property
+    def high(self) -> np.ndarray:
+        """Each cell's highest."""
+        return np.full((len(WINDOWS), self._count), -np.inf)
+
+    @cached_property
+    def steepest(self) -> np.ndarray:
+        """Each cell's largest change in one step, mV."""
+        return np.zeros(self._count)
 
     def add_spikes(self, cells: np.ndarray, times: np.ndarray) -> None:
         """Take spikes, each cell's in order of time."""

@@ -20,7 +20,7 @@ OPEN, RISING, RISE, DECAY, REVERSAL, MAGNESIUM, OPEN_LOST, RISING_LOST, FED = ra
 # What `Synapses.counts` counts: active rows, events delivered, spikes in flight, and spikes that found no room.
 ACTIVE, DELIVERED, FLYING, LOST = range(4)
 # Samples are gathered in rows and then copied out this many at a time, since the traces lie far apart in memory.
-RECENT = 64
+RECENT = 124
 # Ends each channel's `Channels.factors`.
 END = 2**32 - 1
 # Added to a position in the tables, so that cutting off its fraction rounds it down.
@@ -191,8 +191,9 @@ class Readout(NamedTuple):
     event_cell: np.ndarray  # crossings, or for peaks every turning point
     event_time: np.ndarray
     event_value: np.ndarray
-    recent: np.ndarray  # a row for each of `RECENT` samples that are not yet in the traces
-    place: np.ndarray  # in history, of each trace
+    traced: np.ndarray  # the blocks that have traces
+    recent: np.ndarray  # `RECENT` rows for each of them: the samples that are not yet in the traces
+    place: np.ndarray  # in recent, of each trace's first
     time: np.ndarray
     traces: np.ndarray  # a column per sample
 

@@ -11,6 +11,7 @@ from pnneuron.engines.fast.layout import Layout
 from pnneuron.engines.fast.noise import noisy_channels
 from pnneuron.engines.run import Run
 from pnneuron.engines.signals import Tap
+from pnneuron.engines.watch import WINDOWS
 
 _EVENTS_PER_LANE = 64
 _MIN_EVENTS = 8192
@@ -26,6 +27,7 @@ class Spikes:
     def __init__(self, runs: Sequence[Run], layout: Layout, v: np.ndarray) -> None:
         self._runs, self._ends = runs, list(zip(layout.offsets, layout.offsets[1:], strict=False))
         self._owner = np.repeat(np.arange(len(runs), dtype=np.uint16), np.diff(layout.offsets))
+        self._in_run = np.arange(len(self._owner)) - np.array(layout.offsets)[self._owner]
         self._place = layout.block * 3 * LANES + layout.lane
         node = [own[model.spike_node] for own, model in zip(layout.node_rows, layout.models, strict=True)]
         thresholds = np.concatenate([run.network.thresholds for run in runs])
@@ -36,6 +38,7 @@ class Spikes:
         self._columns = [0, *itertools.accumulate(map(len, traced))]
         time = max(runs, key=lambda run: run.samples).time if self._columns[-1] else np.empty(0)
         cells = list(itertools.chain(*traced))
+        blocks = sorted(set(layout.block[cells].tolist()))
         room = max(layout.cell.size * _EVENTS_PER_LANE, _MIN_EVENTS)
         self.readout = Readout(
             node=numbers(node),
@@ -48,8 +51,9 @@ class Spikes:
             event_cell=np.empty(room, np.int32),
             event_time=np.empty(room),
             event_value=np.empty(room),
-            recent=np.empty((RECENT, len(cells))),
-            place=numbers(self._place[cells]),
+            traced=numbers(blocks),
+            recent=np.empty(len(blocks) * RECENT * LANES),
+            place=numbers(np.searchsorted(blocks, layout.block[cells]) * RECENT * LANES + layout.lane[cells]),
             time=np.require(time, requirements="W"),
             traces=np.empty((self._columns[-1], len(time))),
         )
@@ -70,9 +74,11 @@ class Spikes:
 
     def finish(self) -> None:
         """Hand over the ranges."""
-        low, high, steepest = np.swapaxes(self._ranges, 0, 1)
+        low, high = (np.full((len(WINDOWS), len(self._place)), x) for x in (np.inf, -np.inf))
+        reached = len(self._ranges)
+        low[:reached], high[:reached], steepest = np.swapaxes(self._ranges, 0, 1)
         for run, (first, last) in zip(self._runs, self._ends, strict=True):
-            run.watch.low[: len(low)], run.watch.high[: len(low)] = low[:, first:last], high[:, first:last]
+            run.watch.low, run.watch.high = low[:, first:last], high[:, first:last]
             run.watch.steepest = steepest[-1, first:last]
 
     def events(self, count: int) -> None:
@@ -85,13 +91,13 @@ class Spikes:
         ends = [len(cells)]
         if len(self._runs) > 1:
             order = np.argsort(self._owner[cells], kind="stable")
-            cells, times, values = cells[order], times[order], values[order]
             ends = np.cumsum(np.bincount(self._owner[cells], minlength=len(self._runs))).tolist()
-        for run, (first, _), start, end in zip(self._runs, self._ends, [0, *ends], ends, strict=False):
+            cells, times, values = self._in_run[cells[order]], times[order], values[order]
+        for run, start, end in zip(self._runs, [0, *ends], ends, strict=False):
             if run.watch.peaks:
-                run.watch.add_turns(cells[start:end] - first, times[start:end], values[start:end], kernel.sift)
+                run.watch.add_turns(cells[start:end], times[start:end], values[start:end], kernel.sift)
             elif end > start:
-                run.watch.add_spikes(cells[start:end] - first, times[start:end])
+                run.watch.add_spikes(cells[start:end], times[start:end])
 
     def edge(self, centre: float, dt: float, side: int) -> None:
         """Find the turns that no step shows: those in the run's first (`side` -1) or last (1) half step."""

@@ -1,11 +1,15 @@
 """Spikes, traces and taps."""
 
 import math
+from typing import Any
+
+from llvmlite import ir
+from numba import types
 
 from pnneuron.engines.fast import LANES
 from pnneuron.engines.fast.arrays import RECENT, Cables, ChannelNoise, Drives, Gates, Readout, Taps
 from pnneuron.engines.fast.kernel.jit import inlined
-from pnneuron.engines.fast.kernel.lanes import less, load, maximum, minimum, store
+from pnneuron.engines.fast.kernel.lanes import less, load, maximum, minimum, operation, row_at, spread, store
 from pnneuron.engines.fast.kernel.stimuli import value
 
 
@@ -54,15 +58,31 @@ def events(c: Cables, r: Readout, step: int, fresh: bool, dt: float, count: int)
     return count
 
 
+@operation(types.none)
+def _store_sample(builder: Any, data: Any, row: Any, start: Any, last: Any, previous: Any, offset: Any) -> None:
+    """Write a row of the parabolas that `_parabola` gives, from the `last` and the `previous` change.
+
+    It is in float64, and so is the `offset`, which comes in a tuple for that. Builders take thresholds from traces, and
+    a sweep's folder notices their last digit.
+    """
+    doubles = ir.VectorType(ir.DoubleType(), LANES)
+    start, last, previous = (builder.fpext(x, doubles) for x in (start, last, previous))
+    offset = spread(builder, builder.extract_value(offset, 0))
+    curvature = builder.fmul(builder.fsub(last, previous), ir.Constant(doubles, [0.5] * LANES))
+    slope = builder.fadd(builder.fsub(last, curvature), builder.fmul(offset, curvature))
+    builder.store(builder.fadd(start, builder.fmul(offset, slope)), row_at(builder, data, row, doubles), align=8)
+
+
 @inlined
 def sample(r: Readout, step: int, fresh: bool, dt: float, sample: int) -> int:
     """Interpolate the samples that fall in this step, on the parabola through the last three potentials."""
     while sample < len(r.time) and r.time[sample] <= (step + 1) * dt + 1e-9:
         offset, slot = r.time[sample] / dt - step, sample % RECENT
-        # In float64: builders take thresholds from traces, and a sweep's folder notices their last digit.
-        for i in range(len(r.place)):
-            start, slope, curvature = _parabola(r, int(r.place[i]), fresh)
-            r.recent[slot, i] = start + offset * (slope + offset * curvature)
+        for i in range(len(r.traced)):
+            row = 3 * r.traced[i]
+            v, before, earlier = load(r.history, row), load(r.history, row + 1), load(r.history, row + 2)
+            last = v - before
+            _store_sample(r.recent, i * RECENT + slot, before, last, last if fresh else before - earlier, (offset,))
         sample += 1
         if slot == RECENT - 1:
             copy_out(r, sample - RECENT, sample)
@@ -73,9 +93,9 @@ def sample(r: Readout, step: int, fresh: bool, dt: float, sample: int) -> int:
 def copy_out(r: Readout, first: int, last: int) -> None:
     """Put the recent samples in the traces."""
     for i in range(len(r.place)):
-        trace = r.traces[i, first:last]
+        trace, recent = r.traces[i, first:last], r.recent[r.place[i] :]
         for slot in range(len(trace)):
-            trace[slot] = r.recent[slot, i]
+            trace[slot] = recent[slot * LANES]
 
 
 @inlined
