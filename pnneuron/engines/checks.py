@@ -1,6 +1,5 @@
 """Reasons to doubt that a run's spikes are the model's. Each check ends in a message, or None."""
 
-import math
 import statistics
 from collections.abc import Generator, Sequence
 from contextlib import suppress
@@ -221,8 +220,12 @@ def _until(spikes: Spikes, end: float) -> Spikes:
     return [train[train <= end] for train in spikes]
 
 
-def _is_silent(spikes: Spikes) -> bool:
-    return max(map(len, spikes)) <= 2
+def _alike(coarse: Spikes, fine: Spikes) -> bool:
+    """Tell whether neither run has a rhythm, or both have the same spikes."""
+    if max(map(len, [*coarse, *fine])) <= 2:
+        return True
+    same_counts = list(map(len, coarse)) == list(map(len, fine))
+    return same_counts and _Rhythm(coarse).against(_Rhythm(fine))[1] < _TOLERANCE / 2
 
 
 @lru_cache(maxsize=64)
@@ -240,11 +243,10 @@ def _refined(run: Run, result: Result, setting: str, factor: int, order: int) ->
         start = yield from _start(network, solver, end)
     else:
         start = _until(result.spikes, end)
-    if setting == "dt" and _is_silent(start) and value > factor * _FINE_MS:
-        # If the first step that can be trusted gives no rhythm either, those in between have nothing to add.
-        trusted_dt = value / factor ** math.ceil(math.log(value / _FINE_MS, factor))
+    if setting == "dt" and value > factor * _FINE_MS and max(map(len, start)) < _CYCLES:
+        # A few spikes are never regular enough to vouch for a coarse step, so try the longest that can be trusted.
         with suppress(InputError, WorkError):
-            if _is_silent((yield from _start(network, _with_setting(solver, "dt", trusted_dt), end))):
+            if _alike(start, (yield from _start(network, _with_setting(solver, "dt", _FINE_MS), end))):
                 return None
     first = fine = _Rhythm(start)
     for _ in range(_REFINEMENTS):
