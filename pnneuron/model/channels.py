@@ -191,6 +191,8 @@ class Channel:
     gates : sequence of HHGate, SigmoidGate or TableGate
     temperature_range, reversal_range : (low, high), optional
         Where the channel is known to hold, in °C and mV, as `channel_from_mod` found. A run outside warns.
+    unitary : float, optional
+        The conductance of one channel, pS, for `ChannelNoise` and the assays. It adds no noise by itself.
     """
 
     name: str
@@ -199,10 +201,13 @@ class Channel:
     gates: tuple[Gate, ...] = ()
     temperature_range: tuple[float, ...] = field(default=(), repr=False)
     reversal_range: tuple[float, ...] = field(default=(), repr=False)
+    unitary: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         fields.identifier(self, "name")
         fields.check(self)
+        if self.unitary is not None:
+            fields.number(self, "unitary", above=0)
         fields.items(self, "gates", HHGate, SigmoidGate, TableGate)
         fields.distinct_names(self, "gates")
         for name in ("temperature_range", "reversal_range"):

@@ -107,7 +107,7 @@ def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
             if isinstance(value := getattr(part, field), float):
                 yield field, value, quantity
             elif isinstance(part, ChannelNoise):
-                yield from ((f"{channel}.{field}", x, quantity) for channel, x in value)
+                yield from ((f"{channel}.{field}", x, quantity) for channel, x in value or ())
 
 
 def _with_numbers(part: Any, changes: dict[str, Any]) -> Any:

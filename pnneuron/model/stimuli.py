@@ -147,18 +147,20 @@ class ChannelNoise:
 
     Parameters
     ----------
-    unitary : mapping of str to float, or float
+    unitary : mapping of str to float, or float, optional
         The conductance of one channel in pS, by the channel's name (``na``) or by section and name (``soma.na``).
-        One number serves every gated channel.
+        One number serves every gated channel. By default each `Channel` must state its own.
     cells : int, str or a sequence of them, optional
         As in `Network.select`; by default all.
     """
 
-    unitary: Any = fields.quantity("pS", "log", at_least=0)  # noqa: RUF009 - a field
+    unitary: Any = fields.quantity("pS", "log", None, at_least=0)  # noqa: RUF009 - a field
     cells: fields.Cells | None = None
 
     def __post_init__(self) -> None:
         _cells(self)
+        if self.unitary is None:
+            return
         if not isinstance(self.unitary, Mapping | tuple | list):
             fields.check(self)
             return

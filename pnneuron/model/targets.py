@@ -269,12 +269,14 @@ def _add_unitary(
             found[i] = found.get(i, {}) | channels
 
 
-def _unitary(cell: Cell, wanted: dict[str, float]) -> dict[tuple[int, int], float]:
+def _unitary(cell: Cell, wanted: dict[str, Any]) -> dict[tuple[int, int], float]:
     found: dict[tuple[int, int], float] = {}
     counts: dict[str, float] = {}
     for i, section in enumerate(cell.sections):
         for j, channel in enumerate(section.channels):
-            unitary = wanted.get(f"{section.name}.{channel.name}", wanted.get(channel.name))
+            unitary = wanted.get(f"{section.name}.{channel.name}", wanted.get(channel.name, 0))
+            if channel.gates and unitary is None and (unitary := channel.unitary) is None:
+                raise InputError(f"{section.name}.{channel.name} states no unitary conductance; give ChannelNoise one")
             if unitary and channel.gates:
                 found[i, j] = unitary
                 counts[channel.name] = counts.get(channel.name, 0) + section.conductance(channel.g_max) * 1e6 / unitary

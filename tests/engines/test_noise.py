@@ -1,5 +1,6 @@
 """Noise against closed forms, and against counting channels."""
 
+import dataclasses
 import itertools
 from dataclasses import replace
 
@@ -151,3 +152,16 @@ def test_channel_noise_repeats_by_its_seed_and_goes_on_afresh(engine):
     others = [network.replace(seed=1), first.continuation(initial_state=())]
     assert first.spikes[0].tolist() == again.spikes[0].tolist()
     assert all(1e-4 < np.abs(pn.simulate(x, solver).spikes[0] - first.spikes[0]).max() < 0.1 for x in others)
+
+
+def test_channels_may_state_their_own_unitary_conductance():
+    def network(unitary, noise):
+        channels = [dataclasses.replace(x, unitary=unitary if x.gates else None) for x in pn.hh_channels()]
+        return pn.Network([pn.Cell("hh", [pn.Section("soma", 20, 20, channels)])], stimuli=[noise], duration=5)
+
+    networks = [network(7, pn.ChannelNoise()), network(30, pn.ChannelNoise(7)), network(30, pn.ChannelNoise())]
+    stated, given, other = (pn.simulate(each, "fast", record=True).traces for each in networks)
+    assert np.array_equal(stated, given) and not np.array_equal(stated, other)
+    assert "unitary" not in " ".join(pn.parameter_table(networks[0])["name"])
+    with pytest.raises(pn.InputError, match="na states no unitary conductance"):
+        network(None, pn.ChannelNoise())

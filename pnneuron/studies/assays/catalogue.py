@@ -321,11 +321,12 @@ def chirp_recovery(preparation: Preparation) -> Finding:
 
 
 def precision(preparation: Preparation) -> Finding:
-    """Give every gated channel a unitary conductance of 20 pS, and measure the CV of the output's period."""
+    """Give every gated channel its noise, and measure the CV of the output's period."""
     found, output = preparation.noisy, "the relays" if "relay" in preparation.network.populations else "all cells"
     if found["output_cv"] is None:
         return Finding({}, f"The noise breaks the rhythm: {found['reason']}.")
-    note = f"The mean spike time of {output}, over {NOISY_CYCLES:,} cycles."
+    singles = " and ".join(f"{x:.3g}" for x in sorted(set(preparation.unitary.values())))
+    note = f"The mean spike time of {output}, over {NOISY_CYCLES:,} cycles, with channels of {singles} pS."
     floor = f"Without noise the solver gives {found['floor_cv']:.1g}."
     return Finding({"cv": found["output_cv"]}, " ".join([note, floor, *preparation.beyond_reach]))
 

@@ -168,7 +168,7 @@ FITTED = {
         "second-hand, in Shifman et al.",
     ),
     "precision": Assay(
-        "CV of the output's period, with channel noise of 20 pS",
+        "CV of the output's period, with channel noise",
         "down to 2e-4",
         {"cv": Criterion(EOD_CV, EOD_CV / 2, 2 * EOD_CV)},
         "Within a factor of two, which is a factor of four in the assumed unitary conductance.",
@@ -218,7 +218,7 @@ HELD_OUT = {
         "paper",
     ),
     "cell_precision": Assay(
-        "CV of a pacemaker's period, with channel noise of 20 pS",
+        "CV of a pacemaker's period, with channel noise",
         "only slightly above the discharge's",
         {"cv": Criterion(None, 0, 4 * EOD_CV)},
         "No number was readable. We take 'slightly' for up to twice the largest CV that agrees for the output.",

@@ -154,10 +154,23 @@ class Preparation:
         return self._injected[cell, current]
 
     @cached_property
+    def unitary(self) -> dict[str, float]:
+        """The conductance in pS of one of each section's gated channels: what it states, or else the usual one."""
+        found: dict[str, float] = {}
+        for section in (section for cell in self.network.distinct_cells[0] for section in cell.sections):
+            for channel in (channel for channel in section.channels if channel.gates):
+                name, single = f"{section.name}.{channel.name}", channel.unitary or UNITARY_PS
+                if found.setdefault(name, single) != single:
+                    raise NotApplicable(f"The cells differ in the unitary conductance of {name}.")
+        if not found:
+            raise NotApplicable("No cell has a gated channel.")
+        return found
+
+    @cached_property
     def noisy(self) -> dict[str, Any]:
         """The summary of a long run in which every gated channel has noise."""
         self.require_rhythm()
-        options: Any = {"channel_noise": UNITARY_PS, "cycles": NOISY_CYCLES, "isolated": False}
+        options: Any = {"channel_noise": self.unitary, "cycles": NOISY_CYCLES, "isolated": False}
         try:
             return run_precision(self.network, self.solver, **options).summary
         except InputError as error:
