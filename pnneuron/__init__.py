@@ -2,9 +2,15 @@
 
 import lazy_loader
 
-from pnneuron import _moved
+from pnneuron import _moved, display
 
 _moved.install()
 
 # The names are in __init__.pyi. Each is imported at first use, so that `pnneuron --help` loads nothing heavy.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    display.hide_annotations(public := _load(name))
+    globals()[name] = public
+    return public

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Literal
+from typing import Any, Literal
 
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`")
 
@@ -173,3 +173,9 @@ def check_count(name: str, value: object, *, at_least: int = 0, at_most: int | N
     if at_most is not None and count > at_most:
         raise InputError(f"{name} must be at most {at_most:,}, not {count:,}")
     return count
+
+
+def check_type(name: str, value: object, kind: Any, what: str) -> None:
+    """Refuse a value that is not of `kind`, which is `what` in words."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {what}, not of the type {type(value).__name__}")

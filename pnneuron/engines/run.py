@@ -28,7 +28,7 @@ Outcome = Result | InputError | WorkError
 
 
 @dataclass(frozen=True)
-class Solver:
+class Solver(fields.Part):
     """An engine and its numerical settings, for any call that takes an ``engine``.
 
     Parameters

@@ -1,13 +1,14 @@
 """Cells, places on them, and their states."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pnneuron.errors import InputError, unknown
+from pnneuron.display import html_table
+from pnneuron.errors import InputError, check_type, unknown
 from pnneuron.model import fields
 from pnneuron.model.channels import Channel, Gate
 from pnneuron.model.mechanisms import Mechanism, check_section
@@ -18,7 +19,7 @@ US_PER_UM2 = 1e-2
 
 
 @dataclass(frozen=True)
-class Site:
+class Site(fields.Part):
     """A place on a cell: the middle of the segment that holds `position`.
 
     Parameters
@@ -40,8 +41,8 @@ class Site:
         return min(int(self.position * segments), segments - 1)
 
 
-@dataclass(frozen=True)
-class Section:
+@dataclass(frozen=True, repr=False)
+class Section(fields.Part):
     """A uniform cylinder of membrane. One as long as it is wide has the area of a sphere.
 
     Parameters
@@ -115,9 +116,27 @@ class Section:
         """Return the number of equal segments no longer than `segment_length` µm."""
         return 1 if self.lumped else max(1, math.ceil(self.length / segment_length - 1e-9))
 
+    def with_channel(self, channel: Channel) -> "Section":
+        """Return a copy with another channel, which takes the place of any of its name."""
+        check_type("`channel`", channel, Channel, "a Channel")
+        return self.replace(channels=({each.name: each for each in self.channels} | {channel.name: channel}).values())
 
-@dataclass(frozen=True)
-class Cell:
+    def without_channel(self, name: str) -> "Section":
+        """Return a copy without the channel of this name."""
+        if name not in (names := [channel.name for channel in self.channels]):
+            raise unknown("channel", name, names)
+        return self.replace(channels=[channel for channel in self.channels if channel.name != name])
+
+    @property
+    def _contents(self) -> str:
+        return ", ".join([x.name for x in self.channels] + [x.name for x in self.mechanisms]) or "no channels"
+
+    def __repr__(self) -> str:
+        return f"<Section {self.name}: {self.length:.4g} × {self.diameter:.4g} µm; {self._contents}>"
+
+
+@dataclass(frozen=True, repr=False)
+class Cell(fields.Part):
     """A tree of sections. Each is joined to its `parent`, which comes before it, or else to the one before.
 
     Spikes and traces are read in the last segment of the first section.
@@ -167,6 +186,40 @@ class Cell:
             raise unknown(f"section of cell {self.name!r}:", site.section, self._numbers)
         return self._numbers[site.section]
 
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """The names of its sections' channels, each once."""
+        return tuple(dict.fromkeys(channel.name for section in self.sections for channel in section.channels))
+
+    def with_channel(self, channel: Channel, sections: str | Iterable[str] | None = None) -> "Cell":
+        """Return a copy with a channel in some `sections`, by default all. It takes the place of any of its name."""
+        chosen = self._chosen(sections)
+        return self.replace(sections=[x.with_channel(channel) if x.name in chosen else x for x in self.sections])
+
+    def without_channel(self, name: str, sections: str | Iterable[str] | None = None) -> "Cell":
+        """Return a copy without the channel of this name in some `sections`, by default all."""
+        chosen = self._chosen(sections)
+        held = [(x.name, channel.name) for x in self.sections if x.name in chosen for channel in x.channels]
+        if not (losing := {section for section, channel in held if channel == name}):
+            raise unknown("channel", name, dict.fromkeys(channel for _, channel in held))
+        return self.replace(sections=[x.without_channel(name) if x.name in losing else x for x in self.sections])
+
+    def _chosen(self, sections: str | Iterable[str] | None) -> set[str]:
+        check_type("`sections`", sections, Iterable | None, "a section's name, or a list of them")
+        names = self._numbers if sections is None else [sections] if isinstance(sections, str) else sections
+        return {self.sections[self.index(Site(name))].name for name in names}
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._numbers) if len(self.sections) <= 6 else f"{len(self.sections):,} sections"
+        return f"<Cell {self.name!r}: {names}; channels {', '.join(self.channel_names) or 'none'}>"
+
+    def _repr_html_(self) -> str:
+        rows = (
+            (x.name, x.length, x.diameter, joint.section if joint else "", x._contents)
+            for x, joint in zip(self.sections, self.joints, strict=True)
+        )
+        return html_table(repr(self), ("section", "length (µm)", "diameter (µm)", "joined to", "channels"), rows)
+
 
 @lru_cache(maxsize=256)
 def _as_site(parent: str | Site) -> Site:
@@ -186,7 +239,7 @@ class PeakState:
 
 
 @dataclass(frozen=True)
-class SectionState:
+class SectionState(fields.Part):
     """The potential and gates in each of any number of equal segments of a section.
 
     Parameters

@@ -18,7 +18,7 @@ _HH_TABLE_MV = np.arange(-100.0, 101.0)
 
 
 @dataclass(frozen=True)
-class HHGate:
+class HHGate(fields.Part):
     """A gate of Hodgkin and Huxley's squid axon, as NEURON's ``hh`` has it.
 
     Parameters
@@ -65,7 +65,7 @@ class HHGate:
 
 
 @dataclass(frozen=True)
-class SigmoidGate:
+class SigmoidGate(fields.Part):
     """A gate in the form of Shifman et al. (2020). By default it is the same at every temperature.
 
     Parameters
@@ -114,8 +114,8 @@ class SigmoidGate:
         return steady, self.tau_scale / warming(self, temperature) / rate
 
 
-@dataclass(frozen=True)
-class TableGate:
+@dataclass(frozen=True, repr=False)
+class TableGate(fields.Part):
     """Any gate, from samples of its kinetics: linear between them, constant beyond them.
 
     Parameters
@@ -155,6 +155,9 @@ class TableGate:
         v, grid = as_floats("v", v, "mV"), np.linspace(self.v_min, self.v_max, len(self.tau))
         return np.interp(v, grid, self.steady), np.interp(v, grid, self.tau) / warming(self, temperature)
 
+    def __repr__(self) -> str:
+        return f"<TableGate {self.name}^{self.power}: {len(self.tau)} samples from {self.v_min:g} to {self.v_max:g} mV>"
+
 
 Gate = HHGate | SigmoidGate | TableGate
 
@@ -178,7 +181,7 @@ def slowest(gate: Gate, temperature: float) -> float:
 
 
 @dataclass(frozen=True)
-class Channel:
+class Channel(fields.Part):
     """The current ``g_max * product(gate ** power) * (v - reversal)``. With no gates it is a leak.
 
     Parameters
@@ -233,5 +236,8 @@ def hh_channels(
     rate_factor, tabulated
         As in `HHGate`.
     """
+    for name, values in (("g_max", g_max), ("reversal", reversal)):
+        if np.shape(values) != (3,):
+            raise InputError(f"`{name}` takes three numbers, for Na, K and the leak, not {values!r}")
     m, h, n = (HHGate(name, power, rate_factor, tabulated) for name, power in (("m", 3), ("h", 1), ("n", 4)))
     return tuple(map(Channel, ("na", "k", "leak"), g_max, reversal, ((m, h), (n,), ())))

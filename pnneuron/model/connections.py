@@ -16,7 +16,7 @@ JUNCTION_KINDS = ("sigmoid", "rectifying", "ohmic", "one-way")
 
 
 @dataclass(frozen=True)
-class Junction:
+class Junction(fields.Part):
     """A gap junction that carries ``g * (v_pre - v_post)`` from the pre cell into the post cell.
 
     Parameters
@@ -67,7 +67,7 @@ class Junction:
 
 
 @dataclass(frozen=True)
-class Synapse:
+class Synapse(fields.Part):
     """One alpha-function conductance, ``g_max * s * exp(1 - s)`` with ``s = (t - onset) / tau``.
 
     It is short for ``Projection([onset], cell, Receptor(tau, tau, reversal), g_max, site=site)``.

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from pnneuron.errors import InputError, check_count, check_number
+from pnneuron.errors import InputError, check_count, check_number, unknown
 from pnneuron.limits import MAX_JUNCTIONS
 
 # What `Network.select` takes: numbers, cells' names and populations' names.
@@ -41,6 +41,18 @@ class Quantity(NamedTuple):
         """The lower and the upper bound, which may be infinite."""
         low = self.above if self.at_least is None else self.at_least
         return -math.inf if low is None else low, math.inf if self.at_most is None else self.at_most
+
+
+class Part:
+    """What all the frozen parts of a model can do."""
+
+    def replace(self: T, **changes: Any) -> T:
+        """Return a copy with some fields changed."""
+        part: Any = self
+        names = [field.name for field in dataclasses.fields(part)]
+        for name in changes.keys() - set(names):
+            raise unknown(f"{type(self).__name__} field", name, names)
+        return dataclasses.replace(part, **changes)
 
 
 def quantity(unit: str, scale: Scale, default: Any = dataclasses.MISSING, **bounds: float) -> Any:

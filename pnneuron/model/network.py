@@ -2,18 +2,21 @@
 
 import dataclasses
 import itertools
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 import numpy as np
 
-from pnneuron.errors import InputError, unknown
+from pnneuron.display import html_table
+from pnneuron.errors import InputError, check_type, unknown
 from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 from pnneuron.model import fields
 from pnneuron.model.cells import Cell, CellState, SectionState, Site
+from pnneuron.model.channels import Channel
 from pnneuron.model.connections import Junction, Synapse
 from pnneuron.model.mechanisms import kept_names, mechanisms_in, state_names
 from pnneuron.model.stimuli import ChannelNoise, Noise, Schedule, Stimulus
@@ -26,6 +29,9 @@ if TYPE_CHECKING:
 MAX_DURATION_MS = 1e7
 # The fields that take longest to check, and on which all cached properties but `targets` depend.
 _WIRING = {"cells", "edges", "junctions", "populations", "names"}
+
+# The fields that may hold a value for each cell, and the attribute in which a graph keeps what it has no place for.
+_BY_CELL, _KEPT = ("threshold", "initial_state"), "pnneuron"
 
 T = TypeVar("T")
 
@@ -293,6 +299,80 @@ class Network:
             changes[name] = [kept for each in getattr(self, name) if (kept := restricted(self, each, numbers, joined))]
         return self.replace(**changes)
 
+    def without_cells(self, cells: fields.Cells) -> "Network":
+        """Return the `subset` of all other cells."""
+        gone = set(self.select(cells))
+        return self.subset([i for i in range(len(self)) if i not in gone])
+
+    def with_cells(
+        self,
+        cells: Cell | Iterable[Cell],
+        edges: Iterable[tuple[int, int]] = (),
+        junction: Junction | None = None,
+        *,
+        population: str | None = None,
+        threshold: float | None = None,
+    ) -> "Network":
+        """Add cells, numbered on from the last. They start at `v_init`.
+
+        A stimulus of all cells, or of their population, reaches them too.
+
+        Parameters
+        ----------
+        cells : Cell or a sequence of them
+        edges : sequence of (int, int)
+            The (pre, post) cells of new junctions, among old and new cells.
+        junction : Junction, optional
+            For each of `edges`.
+        population : str, optional
+            By default each cell's name.
+        threshold : float, optional
+            mV; by default the median of the other cells'.
+        """
+        added = Network([cells] if isinstance(cells, Cell) else cells).cells  # type: ignore[arg-type]
+        check_type("`edges`", edges, Iterable, "pairs of cells")
+        if (edges := tuple(edges)) and junction is None:
+            raise InputError("new `edges` need a `junction`")
+        changes: dict[str, Any] = {
+            "cells": self.cells + added,
+            "populations": self.populations + tuple(population or cell.name for cell in added),
+            "names": self.names and self.names + tuple(str(len(self) + i) for i in range(len(added))),
+            "edges": self.edges + edges,
+            "junctions": self.junctions + (junction,) * len(edges),
+        }
+        if threshold is not None or isinstance(self.threshold, tuple):
+            level = np.median(self.thresholds) if threshold is None else threshold
+            changes["threshold"] = [*self.thresholds, *[level] * len(added)]
+        if self.initial_state:
+            changes["initial_state"] = self.initial_state + tuple(map(self._at_start, added))
+        return self.replace(**changes)
+
+    def _at_start(self, cell: Cell) -> CellState:
+        return (SectionState((self.v_init,)),) * len(cell.sections)
+
+    def with_channel(
+        self, channel: Channel, sections: str | Iterable[str] | None = None, *, cells: fields.Cells | None = None
+    ) -> "Network":
+        """Do `Cell.with_channel` to some `cells`, by default all. New gates start at their steady state."""
+        return self._edited(self.select(cells), lambda cell: cell.with_channel(channel, sections))
+
+    def without_channel(
+        self, name: str, sections: str | Iterable[str] | None = None, *, cells: fields.Cells | None = None
+    ) -> "Network":
+        """Do `Cell.without_channel` to those of some `cells` that have it."""
+        chosen = self.select(cells)
+        having = [i for i in chosen if name in self.cells[i].channel_names]
+        return self._edited(having or chosen, lambda cell: cell.without_channel(name, sections))
+
+    def _edited(self, chosen: Sequence[int], edit: Callable[[Cell], Cell]) -> "Network":
+        cells, states, edit = list(self.cells), list(self.initial_state), cache(edit)
+        for i in chosen:
+            cells[i] = edit(self.cells[i])
+            if states:
+                both = zip(states[i], self.cells[i].sections, cells[i].sections, strict=True)
+                states[i] = tuple(x if old.gates == new.gates else x.replace(gates=()) for x, old, new in both)
+        return self.replace(cells=cells, initial_state=states)
+
     def replace(self, **changes: Any) -> "Network":
         """Return a copy with some fields changed."""
         names = [field.name for field in dataclasses.fields(self)]
@@ -344,7 +424,9 @@ class Network:
         **options
             Other fields of `Network`.
         """
+        check_type("`graph`", graph, _graph_class("Graph"), "a NetworkX graph")
         nodes = node_order(graph)
+        options = _kept_settings(graph, nodes, options)
         number = {node: i for i, node in enumerate(nodes)}
         descriptions, populations = [], []
         for node in nodes:
@@ -354,7 +436,7 @@ class Network:
             default = named if isinstance(named, str) else descriptions[-1].name
             populations.append(str(data.get("population", default)))
         edges, junctions = [], []
-        for pre, post, data in graph.edges(data=True):
+        for pre, post, data in sorted(graph.edges(data=True), key=lambda edge: edge[2].get(_KEPT, math.inf)):
             edges.append((number[pre], number[post]))
             chosen = _pick(Junction, data.get("junction"), junction, (pre, post))
             junctions.append(chosen.scaled(data["weight"]) if "weight" in data else chosen)
@@ -365,6 +447,25 @@ class Network:
         options.setdefault("names", () if names == list(map(str, range(len(nodes)))) else names)
         return cls(tuple(descriptions), tuple(edges), tuple(junctions), **options)
 
+    def to_graph(self) -> "nx.DiGraph":
+        """Return the graph from which `from_graph` makes this network again; a multigraph if junctions are parallel.
+
+        Nodes have a ``cell`` and a ``population``, and edges a ``junction``. An ohmic junction is one edge, though it
+        acts both ways. All else is kept in attributes named ``pnneuron``.
+        """
+        graph = _graph_class("DiGraph" if len(set(self.edges)) == len(self.edges) else "MultiDiGraph")()
+        settings = {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name not in _WIRING}
+        by_cell = {
+            name: settings.pop(name) for name in _BY_CELL if settings[name] and isinstance(settings[name], tuple)
+        }
+        graph.graph[_KEPT] = settings | {"cells": len(self)}
+        for i, (cell, population) in enumerate(zip(self.cells, self.populations, strict=True)):
+            named = {"name": self.names[i]} if self.names else {}
+            graph.add_node(i, cell=cell, population=population, **named, **{_KEPT: {x: by_cell[x][i] for x in by_cell}})
+        for i, (edge, junction) in enumerate(zip(self.edges, self.junctions, strict=True)):
+            graph.add_edge(*edge, junction=junction, **{_KEPT: i})
+        return graph
+
     def __len__(self) -> int:
         return len(self.cells)
 
@@ -374,11 +475,57 @@ class Network:
         stimuli = "".join(f", {len(x)} {name}" for name in ("synapses", "stimuli") if (x := getattr(self, name)))
         return f"<Network: {sizes}{more} cells, {len(self.edges)} junctions{stimuli}, {self.duration:.4g} ms>"
 
+    def _repr_html_(self) -> str:
+        populations, rows = np.array(self.populations), []
+        for name, count in Counter(self.populations).items():
+            cell, inputs = self.cells[self.populations.index(name)], populations[self.edge_array[:, 1]] == name
+            rows.append((name, count, len(cell.sections), ", ".join(cell.channel_names), inputs.sum() / count))
+        return html_table(repr(self), ("population", "cells", "sections", "channels", "junctions into each"), rows)
+
+
+def as_network(model: Any, caller: str) -> Network:
+    """Return a network as it is, and a cell as a network of one. Whatever takes a model reads it so."""
+    if not isinstance(model, Cell | Network):
+        graph = "; see Network.from_graph" if hasattr(model, "edges") else ""
+        raise InputError(f"{caller} takes a Cell or a Network, not a {type(model).__name__}{graph}")
+    return Network((model,)) if isinstance(model, Cell) else model
+
+
+def as_lone_cell(model: Any, caller: str, temperature: float | None = None) -> Network:
+    """Return a network of one cell with no input, at `temperature` if that is given."""
+    network = as_network(model, caller)
+    if len(network) > 1 or network.stimuli or network.synapses:
+        raise InputError(f"{caller} is of one cell, without stimuli or synapses; pass network.cells[0], or another")
+    return Network(network.cells, temperature=network.temperature if temperature is None else temperature)
+
 
 def node_order(graph: "nx.Graph") -> list[Any]:
     """Return a graph's nodes in the order of the cells that they become."""
     nodes = list(graph)
     return sorted(nodes) if set(nodes) == set(range(len(nodes))) else nodes
+
+
+def _graph_class(name: str) -> Any:
+    import networkx  # It takes a while, which a model without graphs is spared.
+
+    return getattr(networkx, name)
+
+
+def _kept_settings(graph: "nx.Graph", nodes: list[Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Lay `options` over what `Network.to_graph` kept in a graph, which may have been edited since."""
+    settings = dict(graph.graph.get(_KEPT, {}))
+    count = settings.pop("cells", 0)
+    if (numbered := [x for x in ("stimuli", "synapses") if settings.get(x) and x not in options]) and (
+        nodes[:count] != list(range(count))
+    ):
+        raise InputError(f"the network's {numbered[0]} go by cells' numbers, which have changed; give `{numbered[0]}`")
+    for name in _BY_CELL:
+        values = [graph.nodes[node].get(_KEPT, {}).get(name) for node in nodes]
+        if name not in options and any(value is not None for value in values):
+            if None in values:
+                raise InputError(f"only some of the graph's nodes have their {name}; give `{name}` for all")
+            settings[name] = values
+    return settings | options
 
 
 def _pick(kind: type[T], named: object, offered: T | Mapping[str, T] | None, where: object) -> T:

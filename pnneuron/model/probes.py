@@ -17,7 +17,7 @@ POINT_CURRENTS = {"junction.i": "edges", "clamp.i": "stimuli", "synapse.i": "syn
 
 
 @dataclass(frozen=True)
-class Probe:
+class Probe(fields.Part):
     """One quantity to record in one cell. Pass probes to `simulate`, and read each with `Result.signal`.
 
     Parameters

@@ -12,7 +12,7 @@ from pnneuron.model.waveform import Waveform, as_waveform
 
 
 @dataclass(frozen=True)
-class CurrentClamp:
+class CurrentClamp(fields.Part):
     """An electrode that passes a current into a cell.
 
     Parameters
@@ -36,7 +36,7 @@ class CurrentClamp:
 
 
 @dataclass(frozen=True)
-class VoltageClamp:
+class VoltageClamp(fields.Part):
     """An electrode that passes the current ``(waveform - v) / resistance`` into a cell, throughout the run.
 
     Parameters
@@ -64,7 +64,7 @@ class VoltageClamp:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(fields.Part):
     """Move a parameter during a run: a channel's ``g_max`` or ``reversal``, a ``bias``, or ``junction.g_max``.
 
     Parameters
@@ -112,7 +112,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class CurrentNoise:
+class CurrentNoise(fields.Part):
     """An Ornstein-Uhlenbeck current into each cell, drawn from the network's `seed`.
 
     Parameters
@@ -142,7 +142,7 @@ class CurrentNoise:
 
 
 @dataclass(frozen=True)
-class ChannelNoise:
+class ChannelNoise(fields.Part):
     """The random opening and closing of single channels, drawn from the network's `seed`.
 
     Parameters

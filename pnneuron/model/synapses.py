@@ -30,7 +30,7 @@ _TILE_MS = 100.0
 
 
 @dataclass(frozen=True)
-class Receptor:
+class Receptor(fields.Part):
     """A conductance that is a difference of two exponentials, scaled so that one event peaks at its weight.
 
     Parameters
@@ -85,7 +85,7 @@ def opened(age: Any, rise: Any, decay: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Poisson:
+class Poisson(fields.Part):
     """Events at random times, drawn from the network's `seed`. Each target cell gets a train of its own.
 
     Parameters
@@ -135,7 +135,7 @@ class Carried:
 
 
 @dataclass(frozen=True)
-class Projection:
+class Projection(fields.Part):
     """Synapses from one source onto some cells, for `Network.synapses`.
 
     Parameters

@@ -5,19 +5,22 @@ import zlib
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from pnneuron.errors import InputError, check_count, check_number
 from pnneuron.model import shifman
+from pnneuron.model.cells import Cell
 from pnneuron.model.network import Network
 from pnneuron.model.parameters import Address, Claim, Group, assembled, reach, rebuilt
 from pnneuron.model.synapses import Projection
 
 _MAX_RELATIVE = 2.0
+Model = TypeVar("Model", Cell, Network)
 
 
-def vary(network: Network, spreads: Mapping[str, float], seed: int = 0) -> Network:
+def vary(network: Model, spreads: Mapping[str, float], seed: int = 0) -> Model:
     """Return the network with parameters drawn anew for each cell, junction, synapse or stimulus, around their values.
 
     One draw serves all that a name covers in a cell: with ``k.g_max``, soma and axon move together. A draw depends
@@ -26,15 +29,17 @@ def vary(network: Network, spreads: Mapping[str, float], seed: int = 0) -> Netwo
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
     spreads : mapping of str to float
         Standard deviations by name, as in `with_parameters`. For a potential such as ``k.reversal``, in mV, or an
         onset, in ms, and the draws are normal. For the rest, as a fraction of the value, and the draws are log-normal
         with that value as their mean. A `Mechanism`'s parameter is a potential if its file gives it the unit mV.
     seed : int
     """
+    if isinstance(network, Cell):
+        return vary(Network((network,)), spreads, seed).cells[0]
     if not isinstance(network, Network) or not isinstance(spreads, Mapping):
-        raise InputError('vary takes a Network and spreads by name, such as {"k.g_max": 0.1}')
+        raise InputError('vary takes a Cell or a Network, and spreads by name, such as {"k.g_max": 0.1}')
     seed, reached = check_count("seed", seed), reach(network, spreads)
     names = {shifman.translated(name).dotted: name for name in spreads}
     if len(names) < len(spreads):

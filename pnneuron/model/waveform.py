@@ -13,6 +13,7 @@ from scipy.special import exprel
 
 from pnneuron.arrays import UnitError, as_floats
 from pnneuron.errors import InputError, check_count, check_number, unknown
+from pnneuron.model import fields
 
 MAX_SAMPLES = 50_000_000
 # Straight lines between this many samples lose 1.3e-5 of a sine's amplitude.
@@ -28,7 +29,7 @@ Recipe = tuple[tuple[Any, ...], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Waveform:
+class Waveform(fields.Part):
     """Straight lines between samples, and constant before the first and after the last.
 
     A time that is given twice is a jump, and at that time the waveform has its new value. Call it with times to
