@@ -29,7 +29,7 @@ def as_trains(source: Any) -> list[np.ndarray]:
             listed = [listed]
     except TypeError:
         listed = None
-    if listed is None or isinstance(source, str | bytes | Mapping):
+    if listed is None or isinstance(source, str | bytes | Mapping) or hasattr(source, "edges"):
         raise InputError(f"give a Result, or each cell's spike times in ms, not a {type(source).__name__}")
     # Masked entries are how trains of unequal length come in one array.
     trains = [as_floats("spike times", x.compressed() if _is_padded(x) else x, "ms") for x in listed]
@@ -37,6 +37,17 @@ def as_trains(source: Any) -> list[np.ndarray]:
         if train.ndim != 1 or not (np.isfinite(train).all() and (np.diff(train) > 0).all()):
             raise InputError(f"the spike times of cell {cell} must be one list of finite, increasing times")
     return trains
+
+
+def as_train(source: Any, caller: str) -> Any:
+    """Return the times of one clock: those of a `Result`'s or a list's only cell, and any others as they are."""
+    listed = isinstance(source, list | tuple) and len(source) > 0 and all(np.ndim(x) == 1 for x in source[:2])
+    if not (listed or isinstance(source, Result) or hasattr(source, "edges")):
+        return source
+    trains = as_trains(source)
+    if len(trains) > 1:
+        raise InputError(f"{caller} takes one cell's times, and these are of {len(trains)}; pass result.spikes[0]")
+    return trains[0]
 
 
 def _is_padded(train: Any) -> bool:

@@ -255,7 +255,7 @@ def curve_figure(curves: pd.DataFrame, units: dict[str, str], held_out: set[str]
         ax.set_title(title, loc="left")
     legend_above(axes[0, -1])
     for ax in axes.flat[len(groups) :]:
-        ax.remove()
+        ax.set_axis_off()
     return figure
 
 
@@ -298,7 +298,7 @@ def spread_figure(names: list[str], best: np.ndarray, spread: Spread, good: np.n
     image = right.imshow(spread.correlations, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     right.set_xticks(*((rows, map(literal, names)) if len(names) <= _NAMED else ([],)))
     right.tick_params(axis="x", labelrotation=90)
-    figure.colorbar(image, ax=right, label="correlation")
+    right.figure.colorbar(image, ax=right, label="correlation")
     return figure
 
 

@@ -4,20 +4,26 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from pnneuron.analysis.trains import as_trains
 from pnneuron.arrays import as_floats
-from pnneuron.errors import InputError, check_count
+from pnneuron.errors import InputError, check_count, check_type
 from pnneuron.model import Probe, Result
 from pnneuron.model.fields import Cells, cell_words
-from pnneuron.reports.style import PALETTE, axes_or_new, colors, legend_above, literal, panels, styled
+from pnneuron.reports.style import PALETTE, axes_or_new, colors, inches, keywords, legend_above, literal, panels, styled
 
 _WINDOW_MS = 20
+# From one spike of a raster to the next.
+_LEAST_GAP_PT, _USUAL_GAP_PT = 2.0, 5.0
+_INCHES_PER_LETTER = 0.07
 _AXES = {
     "mV": "potential (mV)",
     "nA": "current into the cell (nA)",
@@ -27,27 +33,51 @@ _AXES = {
 
 
 @styled
-def plot_raster(result: Result, *, window: tuple[float, float] | None = None, ax: Axes | None = None) -> Axes:
+def plot_raster(
+    result: Result | Sequence[ArrayLike],
+    *,
+    window: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """Draw each cell's spikes, coloured by population, and return the axes.
 
     Parameters
     ----------
-    result : Result
+    result : Result or sequence of arrays
+        Or each cell's spike times in ms.
     window : (float, float), optional
-        The times to show, ms.
+        The times to show, ms. By default all or, if the spikes would run together, as many at the end as stay apart.
     ax : Axes, optional
+    **style
+        Matplotlib's keywords for the marks, such as ``color``, ``lw`` and ``alpha``.
     """
-    ax, (start, end) = axes_or_new(ax), _window(window) or (0, result.duration)
-    for population, color in colors(result.network.populations).items():
-        members = result.network.members(population)
-        times = np.concatenate([result.spikes[i] for i in members])
-        cells = np.repeat(members, [len(result.spikes[i]) for i in members])
-        shown = (times >= start) & (times <= end)
-        ax.vlines(times[shown], cells[shown] - 0.45, cells[shown] + 0.45, color, lw=1, label=literal(population))
-    ax.set(xlabel="time (ms)", ylabel="cell", xlim=(start, end), ylim=(-0.6, len(result.spikes) - 0.4))
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    (trains, groups), window = _trains(result), _window(window)
+    ax, times = axes_or_new(ax), np.concatenate(trains)
+    start, end = window or (0, result.duration if isinstance(result, Result) else times.max(initial=1))
+    intervals = [np.median(np.diff(train)) for train in trains if len(train) > 2]
+    points = 72 * inches(ax)[0] * (np.median(intervals) if intervals else np.inf)
+    if window is None and points / (end - start) < _LEAST_GAP_PT:
+        end = times.max()
+        start = max(end - points / _USUAL_GAP_PT, start)
+    width = float(np.clip(points / (end - start) / 3, 0.3, 1))
+    cells = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
+    for group, color in colors(groups).items():
+        shown = (times >= start) & (times <= end) & (np.array(groups) == group)[cells]
+        marks = keywords({"color": color, "lw": width, "label": literal(group)}, style, LineCollection)
+        ax.vlines(times[shown], cells[shown] - 0.45, cells[shown] + 0.45, **marks)
+    ax.set(xlabel="time (ms)", ylabel="cell", xlim=(start, end), ylim=(-0.6, len(trains) - 0.4))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     legend_above(ax)
     return ax
+
+
+def _trains(source: Any) -> tuple[list[np.ndarray], tuple[str, ...]]:
+    """Return each cell's spike times, and the group whose colour it gets."""
+    trains = as_trains(source)
+    if isinstance(source, Result):
+        return trains, source.network.populations
+    return trains, tuple(f"cell {i}" if len(trains) <= len(PALETTE) else "cells" for i in range(len(trains)))
 
 
 @styled
@@ -58,6 +88,7 @@ def plot_traces(
     probes: Iterable[Probe] | None = None,
     window: tuple[float, float] | None = None,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Overlay recorded potentials, coloured by population, and the signals of probes. Return the axes.
 
@@ -73,7 +104,11 @@ def plot_traces(
     window : (float, float), optional
         The times to show, ms.
     ax : Axes, optional
+    **style
+        Matplotlib's keywords for the lines.
     """
+    check_type("`result`", result, Result, "a Result")
+    check_type("`probes`", probes, Iterable | None, "a list of Probe")
     if not result.recorded and not result.probes:
         raise InputError("this result has no traces; pass record=True or probes=[...] to simulate")
     lines: dict[str, list[tuple[np.ndarray, str, str | None]]] = defaultdict(list)
@@ -94,8 +129,14 @@ def plot_traces(
         taken = {color for _, _, color in drawn}
         free = itertools.cycle([color for color in (*PALETTE, "black") if color not in taken])
         for values, name, color in drawn:
-            panel.plot(result.time[shown], values[shown], color=color or next(free), lw=0.9, label=literal(name))
-        panel.set(ylabel=label, xlim=(start, end))
+            line = keywords({"color": color or next(free), "lw": 0.9, "label": literal(name)}, style)
+            panel.plot(result.time[shown], values[shown], **line)
+        # In a low panel only the unit fits, and the legend says what it is of.
+        fits = len(label) * _INCHES_PER_LETTER < inches(panel)[1]
+        panel.set(
+            ylabel=label if fits else label.rpartition("(")[2].removesuffix(")").removesuffix(" or state"),
+            xlim=(start, end),
+        )
         legend_above(panel)
     panel.set_xlabel("time (ms)")
     return ax
@@ -144,6 +185,7 @@ def plot_frequency(
     *,
     window: tuple[float, float] | None = None,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw each cell's instantaneous frequency, 1/ISI at the middle of each interval, and return the axes.
 
@@ -156,20 +198,17 @@ def plot_frequency(
     window : (float, float), optional
         The times to show, ms.
     ax : Axes, optional
+    **style
+        Matplotlib's keywords for the lines.
     """
+    (trains, groups), window = _trains(result), _window(window)
     if isinstance(result, Result):
-        trains, groups, window = result.spikes, result.network.populations, _window(window) or (0, result.duration)
-        chosen = result.network.select(cells)
+        chosen, window = result.network.select(cells), window or (0, result.duration)
     else:
-        trains = tuple(as_floats("spike times", train, "ms") for train in result)
-        groups = tuple(f"cell {i}" if len(trains) <= len(PALETTE) else "cells" for i in range(len(trains)))
-        if not trains or not all(train.ndim == 1 and (np.diff(train) > 0).all() for train in trains):
-            raise InputError("plot_frequency takes a Result, or one list of increasing times for each cell")
-        window = _window(window)
         words = range(len(trains)) if cells is None else cell_words(cells)
         chosen = tuple(check_count("a cell", i, at_most=len(trains) - 1) for i in words)
     ax = axes_or_new(ax)
-    frequency_lines(ax, [trains[i] for i in chosen], [groups[i] for i in chosen], colors(groups), window)
+    frequency_lines(ax, [trains[i] for i in chosen], [groups[i] for i in chosen], colors(groups), window, **style)
     return ax
 
 
@@ -179,6 +218,7 @@ def frequency_lines(
     groups: Sequence[str],
     palette: Mapping[str, str],
     window: tuple[float, float] | None = None,
+    **style: Any,
 ) -> None:
     """Draw a line of 1/ISI for each train, in the colour of its group."""
     start, end = window or (-np.inf, np.inf)
@@ -186,7 +226,8 @@ def frequency_lines(
         time, rate = (train[1:] + train[:-1]) / 2, 1000 / np.diff(train)
         # Only what is in the window sets the scale.
         shown = (train[1:] >= start) & (train[:-1] <= end)
-        ax.plot(time[shown], rate[shown], ".-", color=palette[group], lw=0.7, ms=2.5, label=literal(group))
+        ours = {"marker": ".", "color": palette[group], "lw": 0.7, "ms": 2.5, "label": literal(group)}
+        ax.plot(time[shown], rate[shown], **keywords(ours, style))
     ax.set(xlabel="time (ms)", ylabel="frequency (Hz)", **({"xlim": window} if window else {}))
     legend_above(ax)
 

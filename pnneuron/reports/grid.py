@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
-from pnneuron.reports.style import BLUE, GREY, literal, panels, styled
+from pnneuron.reports.style import BLUE, COLORMAP, GREY, literal, panels, styled
 
 _MAX_TICKS, _MAX_LEVELS, _MAX_DOTS, _COLUMNS = 11, 30, 2000, 4
-_Z = 1.96
+_Z, _LEAST_FILLED = 1.96, 0.5
 
 
 def wilson(share: Any, n: Any) -> tuple[Any, Any]:
@@ -23,16 +24,27 @@ def wilson(share: Any, n: Any) -> tuple[Any, Any]:
     return np.minimum(low, share), np.maximum(high, share)
 
 
-def means(results: pd.DataFrame, axis: str, outcome: str, *, share: bool = False) -> pd.DataFrame:
-    """Return an outcome's ``mean``, ``n`` and 95% interval, ``low`` to ``high``, at each value of an axis."""
+def means(results: pd.DataFrame, axis: str, outcome: str, *, share: bool = False, exact: bool = False) -> pd.DataFrame:
+    """Return an outcome's ``mean``, ``n`` and 95% interval, ``low`` to ``high``, at each value of an axis.
+
+    `exact` results are no sample, so they have no interval. That of an outcome of one sign stops at 0.
+    """
     values, ordered = results[outcome].astype(float), pd.api.types.is_numeric_dtype(results[axis])
     table = values.groupby(results[axis], sort=ordered).agg(mean="mean", n="count", sem="sem")
+    if exact:
+        return table.assign(low=np.nan, high=np.nan)
     if share and values.dropna().isin([0, 1]).all():
         low, high = wilson(table["mean"], table["n"])
     else:
         half = stdtrit(table["n"] - 1, 0.975) * table["sem"]
-        low, high = (x.clip(0, 1) if share else x for x in (table["mean"] - half, table["mean"] + half))
+        least, most = 0 if values.min() >= 0 else None, 1 if share else 0 if values.max() <= 0 else None
+        low, high = (x.clip(least, most) for x in (table["mean"] - half, table["mean"] + half))
     return table.assign(low=low, high=high)
+
+
+def is_exact(results: pd.DataFrame, axes: Sequence[str], outcome: str) -> bool:
+    """Tell whether no setting of the axes gave two different results, so that nothing shows any chance in them."""
+    return bool(results.groupby(list(axes))[outcome].nunique().max() <= 1)
 
 
 def label_levels(axis: Any, levels: Sequence[Any], label: str) -> None:
@@ -59,9 +71,11 @@ def label_counts(ax: Axes, positions: Sequence[float], counts: Sequence[int]) ->
         ax.text(x, 1.02, str(n), ha="center", rotation=upright, transform=ax.get_xaxis_transform(), **style)
 
 
-def share_bars(ax: Axes, results: pd.DataFrame, axis: str, outcome: str, label: str, color: str = BLUE) -> None:
+def share_bars(
+    ax: Axes, results: pd.DataFrame, axis: str, outcome: str, label: str, color: str = BLUE, exact: bool = False
+) -> None:
     """Draw a share, in percent, at each value of an axis."""
-    table = means(results, axis, outcome, share=True)
+    table = means(results, axis, outcome, share=True, exact=exact)
     ax.bar(range(len(table)), 100 * table["mean"], color=color, yerr=100 * _margins(table), error_kw={"lw": 0.9})
     ax.set_ylim(0, 100)
     label_levels(ax.xaxis, table.index, label)
@@ -76,12 +90,13 @@ def _margins(table: pd.DataFrame) -> np.ndarray:
 def outcome_figure(results: pd.DataFrame, varying: Sequence[str], outcome: str, share: bool) -> Figure:
     """Draw an outcome against each axis: bars for a share, and otherwise the results and their means."""
     figure, axes = panels(math.ceil(len(varying) / _COLUMNS), min(len(varying), _COLUMNS), (3.1, 2.7))
+    exact = is_exact(results, varying, outcome)
     for ax, axis in zip(axes.ravel(), varying, strict=False):
         rows = results[results[axis].notna()]
         if share and rows[axis].nunique() <= _MAX_LEVELS:
-            share_bars(ax, rows, axis, outcome, axis)
+            share_bars(ax, rows, axis, outcome, axis, exact=exact)
         else:
-            _dots(ax, rows, axis, outcome, axis, 100 if share else 1)
+            _dots(ax, rows, axis, outcome, 100 if share else 1, exact)
     for ax in axes.ravel()[1 : len(varying)]:
         ax.sharey(axes[0, 0])
     for ax in axes.ravel()[len(varying) :]:
@@ -91,8 +106,8 @@ def outcome_figure(results: pd.DataFrame, varying: Sequence[str], outcome: str, 
     return figure
 
 
-def _dots(ax: Axes, results: pd.DataFrame, axis: str, outcome: str, label: str, scale: float) -> None:
-    table = means(results, axis, outcome)
+def _dots(ax: Axes, results: pd.DataFrame, axis: str, outcome: str, scale: float, exact: bool) -> None:
+    table = means(results, axis, outcome, share=scale != 1, exact=exact)
     numeric = pd.api.types.is_numeric_dtype(results[axis]) and not pd.api.types.is_bool_dtype(results[axis])
     x = table.index.to_numpy(float) if numeric else np.arange(len(table))
     some = results.sample(min(len(results), _MAX_DOTS), random_state=0)
@@ -102,7 +117,26 @@ def _dots(ax: Axes, results: pd.DataFrame, axis: str, outcome: str, label: str, 
         ax.errorbar(x, scale * table["mean"], scale * _margins(table), fmt="o-" if numeric else "o", capsize=2)
         label_counts(ax, list(x), list(table["n"]))
     if numeric:
-        ax.set(xlabel=literal(label), xscale="log" if x[0] > 0 and x[-1] / x[0] >= 30 else "linear")
+        ax.set(xlabel=literal(axis), xscale="log" if x[0] > 0 and x[-1] / x[0] >= 30 else "linear")
     else:
-        label_levels(ax.xaxis, table.index, label)
+        label_levels(ax.xaxis, table.index, axis)
         ax.set_xlim(-0.5, len(table) - 0.5)
+
+
+def has_map(results: pd.DataFrame, varying: Sequence[str]) -> bool:
+    """Tell whether the results lie on a grid of two axes. Values that were drawn at random do not."""
+    filled = len(results[list(varying)].drop_duplicates()) / max(math.prod(results[list(varying)].nunique()), 1)
+    return len(varying) == 2 and filled > _LEAST_FILLED
+
+
+@styled
+def map_figure(results: pd.DataFrame, varying: Sequence[str], outcome: str, share: bool) -> Figure:
+    """Draw an outcome's mean over two axes as a heat map, in which a setting without a result is grey."""
+    (figure, ((ax,),)), (x, y) = panels(1, 1, (4.6, 3.5)), varying
+    table = results[outcome].astype(float).groupby([results[y], results[x]]).mean().unstack() * (100 if share else 1)
+    colors = colormaps[COLORMAP].with_extremes(bad="lightgrey")
+    image = ax.imshow(table, colors, origin="lower", aspect="auto", clim=(0, 100) if share else None)
+    label_levels(ax.xaxis, table.columns, x)
+    label_levels(ax.yaxis, table.index, y)
+    ax.figure.colorbar(image, ax=ax, label=literal(outcome) + (" (%)" if share else ""))
+    return figure

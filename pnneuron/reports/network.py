@@ -6,47 +6,57 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from numpy.typing import ArrayLike
 
 from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, unknown
-from pnneuron.model import Network
-from pnneuron.reports.style import GREY, axes_or_new, colors, legend_above, literal, styled
+from pnneuron.model import Cell, Network
+from pnneuron.model.network import as_network
+from pnneuron.reports.style import GREY, axes_or_new, colors, inches, keywords, legend_above, literal, styled
 
 _LAYOUTS = ("circle", "spring")
 _MAX_NUMBERED, _MAX_ARROWS, _MAX_JUNCTIONS = 40, 500, 50_000
-_POINTS = 13
+_POINTS, _FULL_INCHES = 13, 3.5
 
 
 @styled
 def plot_network(
-    network: Network, *, layout: str | Mapping[int, ArrayLike] | ArrayLike = "circle", ax: Axes | None = None
+    network: Cell | Network,
+    *,
+    layout: str | Mapping[int, ArrayLike] | ArrayLike = "circle",
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw the cells, coloured by population, and the junctions between them, and return the axes.
 
     An ohmic junction is grey. Any other has the colour of its pre cell and, up to 500 junctions, an arrow
-    towards its post cell. A line's width follows the conductance. Up to 40 cells are numbered.
+    towards its post cell. A line's width follows the conductance. Up to 40 cells are numbered, and fewer in a
+    small panel.
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
     layout : {"circle", "spring"}, or each cell's (x, y)
         The circle keeps each population together, in the order of the cells' numbers.
     ax : Axes, optional
+    **style
+        Matplotlib's keywords for the cells' dots.
     """
-    if not isinstance(network, Network):
-        raise InputError(f"plot_network takes a Network, not a {type(network).__name__}; see Network.from_graph")
+    network = as_network(network, "plot_network")
     if len(network.edges) > _MAX_JUNCTIONS:
         raise InputError(f"plot_network draws up to {_MAX_JUNCTIONS:,} junctions, not {len(network.edges):,}")
     places, palette, ax = _places(network, layout), colors(network.populations), axes_or_new(ax, (5, 5.2))
     if network.edges:
         _draw_junctions(ax, network, places, palette, inwards=isinstance(layout, str) and layout == "circle")
-    size = 170 if len(network) <= _MAX_NUMBERED else max(3, min(60, 3500 / len(network)))
+    scale = min(min(inches(ax)) / _FULL_INCHES, 1) ** 2
+    numbered = len(network) <= _MAX_NUMBERED * np.sqrt(scale) / (1 if scale == 1 else 2)
+    size = 170 if numbered else max(3, min(60, 3500 * scale / len(network)))
     for name, color in palette.items():
+        ours = {"color": color, "linewidth": 0, "zorder": 3, "label": literal(name)}
         x, y = places[network.members(name)].T
-        ax.scatter(x, y, s=size, color=color, linewidths=0, zorder=3, label=literal(name))
-    if len(network) <= _MAX_NUMBERED:
+        ax.scatter(x, y, s=size, **keywords(ours, style, PathCollection))
+    if numbered:
         for cell, (x, y) in enumerate(places):
             ax.text(x, y, str(cell), color="white", fontsize=7, ha="center", va="center_baseline")
     ax.set_aspect("equal")

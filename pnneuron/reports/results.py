@@ -3,7 +3,8 @@
 import base64
 import itertools
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 from pathlib import Path
@@ -12,13 +13,15 @@ from typing import Any, ParamSpec
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pnneuron.display import html_table
 from pnneuron.errors import InputError, collected_warnings, unknown, warnings_so_far
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
 from pnneuron.model import Result
-from pnneuron.reports.style import check_format, on_screen, rendered
+from pnneuron.reports.style import check_format, draw_into, on_screen, rendered
 
 _DIGITS = {"se": 2, "paper_se": 2, "p": 2, "p_adjusted": 2, "t": 3, "beta": 3, "SD": 3, "ratio": 3, "low": 3, "high": 3}
 Summary = dict[str, Any]
@@ -118,13 +121,23 @@ class StudyResult:
     files: Mapping[str, bytes] = field(default_factory=dict)
     report: Report | None = field(default=None, kw_only=True)
 
-    def plot(self, name: str | None = None) -> Figure:
-        """Draw one of the `figures`, by default the first, as a pyplot figure, and return it."""
+    def plot(self, name: str | None = None, *, ax: Axes | Iterable[Axes] | None = None, panel: int = 0) -> Figure:
+        """Draw one of the `figures`, by default the first, and return the figure.
+
+        Parameters
+        ----------
+        name : str, optional
+        ax : Axes or a list of them, optional
+            Draw into these, one panel each, and not into a new pyplot figure.
+        panel : int
+            The first panel to draw into `ax`, counted from 0 along the rows.
+        """
         if not self.figures:
             raise InputError("this result has no figures; its summary says what was found")
-        if name is not None and name not in self.figures:
+        if name is not None and name not in list(self.figures):
             raise unknown("figure", name, self.figures)
-        return on_screen(self.figures[name or next(iter(self.figures))]())
+        draw = self.figures[name or next(iter(self.figures))]
+        return on_screen(draw()) if ax is None else draw_into(draw, ax, panel)
 
     def save(self, out: PathLike | OutputFolder, *, overwrite: bool = False, figure_format: str = "png") -> Summary:
         """Write the files that the command writes, ``summary.json`` last, and return the summary.
@@ -144,6 +157,48 @@ class StudyResult:
     def __repr__(self) -> str:
         tables, figures = (", ".join(names) or "none" for names in (self.tables, self.figures))
         return f"<StudyResult: a summary; tables {tables}; figures {figures}>"
+
+    def _repr_html_(self) -> str:
+        return self._as_html(repr(self))
+
+    def _as_html(self, caption: str) -> str:
+        rows = [(name, x) for name, x in self.summary.items() if isinstance(x, str | numbers.Number)]
+        return html_table(
+            caption, ("summary", ""), [*rows, *(("warning", x) for x in self.summary.get("warnings", ()))]
+        )
+
+
+class StudyLike(ABC):
+    """Gives a result of another class the `summary`, `tables`, `plot` and `save` of a `StudyResult`."""
+
+    @abstractmethod
+    def _study(self) -> StudyResult: ...
+
+    @property
+    def summary(self) -> Summary:
+        """As in ``summary.json``."""
+        return self._study().summary
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """By the names of their CSV files."""
+        return self._study().tables
+
+    @property
+    def figures(self) -> Mapping[str, Callable[[], Figure]]:
+        """Its keys are the names that `plot` takes."""
+        return self._study().figures
+
+    def plot(self, name: str | None = None, *, ax: Axes | Iterable[Axes] | None = None, panel: int = 0) -> Figure:
+        """As `StudyResult.plot`."""
+        return self._study().plot(name, ax=ax, panel=panel)
+
+    def save(self, out: PathLike | OutputFolder, *, overwrite: bool = False, figure_format: str = "png") -> Summary:
+        """As `StudyResult.save`."""
+        return self._study().save(out, overwrite=overwrite, figure_format=figure_format)
+
+    def _repr_html_(self) -> str:
+        return self._study()._as_html(repr(self))
 
 
 def listing_warnings(run: Callable[P, StudyResult]) -> Callable[P, StudyResult]:

@@ -2,16 +2,19 @@
 
 import functools
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from pnneuron.errors import unknown
+from pnneuron.errors import InputError, check_count, check_type, unknown
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
 BLUE, VERMILION, GREEN, ORANGE = PALETTE[:4]
@@ -36,6 +39,10 @@ _SETTINGS: Any = {
 }
 # Without dates and versions, the same figure is the same file.
 _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+_LETTER_INCHES, _NARROW_INCHES, _LEFT_BY_LAYOUT = 0.2, 1.7, 0.85
+# The caller's axes, the number of the first panel that they replace, and the grid that they then lie in.
+_lent: ContextVar[tuple[list[Axes], int, list[np.ndarray]] | None] = ContextVar("lent", default=None)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -63,18 +70,64 @@ def styled(draw: Callable[P, R]) -> Callable[P, R]:
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.4, 2.6), **shared: Any) -> tuple[Figure, np.ndarray]:
-    """Return a figure that needs no display, and its 2-D array of panels of `size` inches each."""
+    """Return a figure that needs no display, and its 2-D array of panels of `size` inches each.
+
+    Within `draw_into`, the caller's axes stand in the places of some.
+    """
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    axes = figure.subplots(rows, columns, squeeze=False, **shared)
+    if lent := _lent.get():
+        given, first, grids = lent
+        if first + len(given) > axes.size:
+            raise InputError(f"this figure has {axes.size} panels, counted from 0; give fewer axes, or a lower `panel`")
+        axes.flat[first : first + len(given)] = given
+        grids.append(axes)
+    return figure, axes
+
+
+def draw_into(draw: Callable[[], Figure], ax: Axes | Iterable[Axes], panel: int) -> Any:
+    """Draw a figure's panels from number `panel` on into the caller's axes, and return the caller's figure."""
+    given = list(np.ravel(np.array(ax, object)))
+    for each in given or [None]:
+        check_type("`ax`", each, Axes, "Matplotlib's axes, or a list of them")
+    grids: list[np.ndarray] = []
+    token = _lent.set((given, check_count("`panel`", panel), grids))
+    try:
+        whole = draw()
+    finally:
+        _lent.reset(token)
+    # A panel may have left its labels to its neighbours, and its legend to the figure.
+    for (row, column), each in np.ndenumerate(grids[0]):
+        if each in given:
+            each.set_xlabel(each.get_xlabel() or grids[0][-1, column].get_xlabel())
+            each.set_ylabel(each.get_ylabel() or grids[0][row, 0].get_ylabel())
+            if whole.legends:
+                legend_above(each)
+    return given[0].figure
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7, 3)) -> Axes:
     """Return `ax`, or the axes of a new pyplot figure, which a notebook shows."""
+    check_type("`ax`", ax, Axes | None, "Matplotlib's axes")
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def keywords(ours: Mapping[str, Any], theirs: Mapping[str, Any], artist: type = Line2D) -> dict[str, Any]:
+    """Lay a caller's Matplotlib keywords over ours. Either may use short names such as ``lw``."""
+    for name in theirs:
+        if not hasattr(artist, f"set_{name}"):
+            raise unknown("argument or Matplotlib keyword", name, (x[4:] for x in dir(artist) if x.startswith("set_")))
+    return normalize_kwargs(dict(ours), artist) | normalize_kwargs(dict(theirs), artist)
+
+
+def inches(ax: Axes) -> tuple[float, float]:
+    """Return the width and the height that a panel has before its figure is laid out."""
+    box = ax.get_window_extent()
+    return box.width / ax.figure.dpi, box.height / ax.figure.dpi
 
 
 def on_screen(figure: Figure) -> Figure:
@@ -86,7 +139,7 @@ def on_screen(figure: Figure) -> Figure:
 
 def check_format(figure_format: str) -> None:
     """Refuse a format that `rendered` does not write."""
-    if figure_format not in _METADATA:
+    if figure_format not in list(_METADATA):
         raise unknown("figure format", figure_format, _METADATA)
 
 
@@ -100,11 +153,20 @@ def rendered(figure: Figure, figure_format: str = "png") -> bytes:
 
 
 def legend_above(ax: Axes) -> None:
-    """Put a legend in one row above the axes, with each label once."""
+    """Put a legend above the axes, with each label once. It leaves the left corner free for a panel's letter."""
     handles, labels = ax.get_legend_handles_labels()
     once = dict(list(dict(zip(labels, handles, strict=True)).items())[:6])
-    if once:
-        ax.legend(once.values(), once, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(once), borderaxespad=0)
+    if not once:
+        return
+    room, style = _LEFT_BY_LAYOUT * inches(ax)[0] - _LETTER_INCHES, {}
+    size = mpl.rcParams["font.size"]
+    if room < _NARROW_INCHES:
+        size = min(size, 7)
+        style = {"fontsize": size, "handlelength": 1, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.2}
+    # In ems: 0.6 for each letter, and the handle with its gaps.
+    widths = [(0.6 * len(label) + (2 if style else 4.5)) * size / 72 for label in once]
+    columns = len(once) if sum(widths) <= room else max(int(room / max(widths)), 1)
+    ax.legend(once.values(), once, loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, borderaxespad=0, **style)
 
 
 def colors(names: Iterable[str]) -> dict[str, str]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pnneuron.analysis.firing import METRICS
 from pnneuron.errors import InputError
-from pnneuron.reports.grid import outcome_figure
+from pnneuron.reports.grid import has_map, map_figure, outcome_figure
 from pnneuron.reports.results import Report, Section, StudyResult, digits
 from pnneuron.stats.glm import ALPHA, MAX_ORDER, NO_FREEDOM, SEPARATED, Family, fit_rows
 from pnneuron.sweeps.study import BOOKKEEPING, Outcome, succeeded
@@ -191,7 +191,10 @@ def _widest_gap(done: pd.DataFrame, axes: Sequence[str], outcome: str) -> str:
 
 
 def _figure_section(firing: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[str, Outcome]) -> Section:
-    text = ["Each panel pools the other axes. Dots are single results; intervals are 95% ones of the mean."]
+    text = [
+        "Each panel pools the other axes. Dots are single results. Where a setting's replicates differ, the means have "
+        "95% intervals."
+    ]
     if len(outcomes) > _MAX_FIGURES:
         text.append(f"Only the first {_MAX_FIGURES} outcomes are drawn; pnneuron stats draws those that you name.")
     section = Section("Figures", text)
@@ -202,4 +205,7 @@ def _figure_section(firing: pd.DataFrame, axes: Sequence[str], outcomes: Mapping
                 name += "_"
             draw = partial(outcome_figure, firing, axes, outcome, outcomes[outcome].share)
             section.figures[name] = draw, f"{outcome} against each axis."
+            if has_map(firing, axes):
+                draw = partial(map_figure, firing, axes, outcome, outcomes[outcome].share)
+                section.figures[f"{name}-map"] = draw, f"The mean of {outcome} over both axes. Grey has no result."
     return section

@@ -1,3 +1,5 @@
+import itertools
+
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,7 +19,7 @@ def test_frequency_is_the_inverse_of_each_interval_at_its_middle():
     (line,) = pn.plot_frequency([[0, 5], [1, 3, 4, 8]], cells=[1]).lines
     assert line.get_xydata().tolist() == [[2, 500], [3.5, 1000], [6, 250]]
     with pytest.raises(pn.InputError, match="increasing times"):
-        pn.plot_frequency([1.0, 2.0])
+        pn.plot_frequency([2.0, 1.0])
 
 
 def test_a_results_frequency_is_drawn_by_population_and_scaled_to_the_window():
@@ -63,3 +65,27 @@ def test_probes_get_a_panel_for_each_unit():
     assert current.get_position().y1 < gates.get_position().y0 and current.get_position().x1 < right.get_position().x0
     assert pn.plot_traces(result, probes=probes[1:2], ax=right).lines[0].get_ydata() == pytest.approx(time)
     assert len(figure.axes) == 4
+
+
+def test_a_long_raster_shows_as_many_spikes_as_stay_apart_and_takes_matplotlib_s_keywords():
+    trains = [np.arange(0, 5000, 1.25)] * 3
+    ax = pn.plot_raster(trains, color="black", linewidth=0.5)
+    start, end = ax.get_xlim()
+    assert end == trains[0][-1] and 20 < (end - start) / 1.25 < 150
+    assert ax.collections[0].get_linewidth() == [0.5] and ax.collections[0].get_color().tolist() == [[0, 0, 0, 1]]
+    assert pn.plot_raster(trains, window=(0, 5000)).get_xlim() == (0, 5000)
+    with pytest.raises(pn.InputError, match="did you mean 'color'"):
+        pn.plot_frequency(trains, colour="black")
+
+
+def test_six_panels_in_a_journal_s_width_keep_legends_and_labels_apart():
+    network = pn.Network([pn.ilies.PACEMAKER, pn.ilies.RELAY], [(0, 1)], [pn.ilies.JUNCTION])
+    result = pn.simulate(network, "fast", record=True, probes=[pn.Probe(0, "na.i"), pn.Probe(0, "na.m")])
+    figure, axes = plt.subplots(2, 3, figsize=(7.2, 4.4), layout="constrained")
+    for plot, ax in zip([pn.plot_raster, pn.plot_traces, pn.plot_frequency] * 2, axes.flat, strict=True):
+        plot(result, ax=ax)
+    figure.draw_without_rendering()
+    legends = [ax.get_legend().get_window_extent() for ax in figure.axes]
+    assert all(box.x0 > ax.get_window_extent().x0 for box, ax in zip(legends, figure.axes, strict=True))
+    boxes = [*legends, *(ax.yaxis.label.get_window_extent() for ax in figure.axes)]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))

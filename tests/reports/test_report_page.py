@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pnneuron.reports.grid import means
+from pnneuron.reports.grid import means, outcome_figure
 from pnneuron.reports.results import Report, Section
 from pnneuron.reports.style import panels
+from pnneuron.sweeps.outcomes import general_findings, recognised
 
 # Clicks each label as a reader would, and notes what is then on the page.
 READER = """<script>
@@ -57,3 +58,17 @@ def test_intervals_are_wilsons_and_students():
     for name in ("some", "all"):
         wilson = stats.binomtest(int(table[name].sum()), 12).proportion_ci(method="wilson")
         assert list(means(table, "x", name, share=True).loc[1, ["low", "high"]]) == pytest.approx(wilson, abs=1e-4)
+
+
+def test_a_grid_without_chance_gets_a_heat_map_and_no_intervals_and_none_passes_zero():
+    grid = pd.DataFrame([{"a": a, "b": b, "y": a * b} for a in (1, 2, 4) for b in (0.01, 0.1, 10)])
+    figures = general_findings(grid, ["a", "b"], recognised(grid, ["y"], ["a", "b"])).report.figures
+    assert figures["y-map"]().axes[0].images[0].get_array().tolist() == np.outer([0.01, 0.1, 10], [1, 2, 4]).tolist()
+
+    def bars(table):
+        (drawn,) = outcome_figure(table, ["a", "b"], "y", False).axes[0].containers
+        return [segment[:, 1] for segment in drawn.lines[2][0].get_segments() if len(segment)]
+
+    assert not bars(grid)
+    ends = np.array(bars(pd.concat([grid, grid.assign(y=1.1 * grid["y"])])))
+    assert ends.shape == (3, 2) and ends.min() == 0

@@ -176,7 +176,8 @@ def synchrony_figure(results: pd.DataFrame, labels: Mapping[str, str], outcome: 
         ax.set_axis_off()
     if pairs:
         spare = below[len(pairs)].inset_axes((0, 0, 0.07, 1)) if len(below) > len(pairs) else None
-        figure.colorbar(image, cax=spare, ax=None if spare else below[-1], label="synchronized (%)")
+        beside = spare or below[-1]
+        beside.figure.colorbar(image, cax=spare, ax=None if spare else beside, label="synchronized (%)")
     return figure
 
 

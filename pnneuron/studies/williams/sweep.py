@@ -208,7 +208,7 @@ def prediction_figure(graphs: pd.DataFrame, curves: Mapping[int, pd.DataFrame], 
         for kind, rows in shown.groupby("kind", sort=False):
             by_kind.scatter(rows["lambda2"], rows["t_sync_ms"], 5, color=palette[kind], label=kind)
         dots = by_q.scatter(shown["lambda2"], shown["t_sync_ms"], 5, shown["q"], cmap=COLORMAP, vmin=0, vmax=1)
-        figure.colorbar(dots, ax=by_q, label=_RANDOMNESS)
+        by_q.figure.colorbar(dots, ax=by_q, label=_RANDOMNESS)
         for ax in (by_kind, by_q):
             for name, style in zip(curve.columns[1:], ("-", "--"), strict=False):
                 ax.plot(curve["lambda2"], curve[name], style, color="black", lw=1, label=name if ax is by_q else None)
