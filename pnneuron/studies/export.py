@@ -5,14 +5,17 @@ from pathlib import Path
 
 from pnneuron.engines import Solver, checks, validity
 from pnneuron.engines.neuron.hoc.export import export_files
-from pnneuron.errors import InputError, warn
+from pnneuron.engines.neuron.nmodl.adapting import fit_solver
+from pnneuron.errors import warn
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
-from pnneuron.model import Network, Probe
+from pnneuron.model import Cell, Network, Probe
+from pnneuron.model.network import as_network
+from pnneuron.reports.methods import methods
 
 
 def export_hoc(
-    network: Network,
+    network: Cell | Network,
     folder: PathLike,
     *,
     segment_length: float | None = None,
@@ -25,23 +28,25 @@ def export_hoc(
     """Write a network, with its stimuli, as hoc and NMODL, and return the files.
 
     In the folder, ``nrnivmodl && nrniv init.hoc`` writes ``spikes.csv``, and ``signals.csv`` if there are probes.
+    ``METHODS.md`` describes the model for a paper.
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
     folder : path
     segment_length, dt, atol, probes, record_step
         As in `simulate` on NEURON.
     overwrite : bool
         Accept a folder that is not empty.
     """
-    if not isinstance(network, Network):
-        raise InputError(f"export_hoc takes a Network, not a {type(network).__name__}")
+    network = as_network(network, "export_hoc")
     out = OutputFolder(folder, overwrite=overwrite)
     # No run of ours will look for these.
     if slips := checks.units(network):
         warn("units", slips)
     if outside := validity.outside(network):
         warn("conversion", outside)
-    files = export_files(network, Solver("neuron", segment_length, dt, atol), probes, record_step)
+    solver = Solver("neuron", segment_length, dt, atol)
+    files = export_files(network, solver, probes, record_step)
+    files["METHODS.md"] = methods(network, fit_solver(network, solver.resolved()).describe())
     return [out.write_text(name, text) for name, text in files.items()]

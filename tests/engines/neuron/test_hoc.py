@@ -131,7 +131,7 @@ def generated(tool):
     """The hoc that loads the experiment's generated mechanisms, to spare compiling the others again."""
     with scratch_folder() as folder:
         for name, text in export_files(with_channel_noise(experiment()), Solver(dt=0.002)).items():
-            if name.startswith(("pn_gated", "pn_noisy")):
+            if name.startswith("ch_"):
                 (folder / name).write_text(text)
         tool(folder, "nrnivmodl")
         yield f'{{ nrn_load_dll("{next(folder.glob("*/libnrnmech.*"))}") }}'
@@ -173,3 +173,18 @@ def test_pn_spikes_takes_no_ripple_for_peaks_and_follows_nseg():
         for detector, expected in zip(detectors, result.spikes, strict=True):
             assert list(detector.times()) == pytest.approx(expected, abs=2e-3)
         assert result.spikes[0].max() < 20 < len(result.spikes[1])
+
+
+def test_an_export_holds_only_the_mod_files_that_it_uses_and_describes_the_model(tmp_path):
+    gate = pn.SigmoidGate("w", 2, False, -40, 5, 2, -50, 20, 30)
+    cell = ilies.PACEMAKER.with_channel(pn.Channel("kdr", 0.0123, -80, [gate]), "axon").replace(name="<b>|")
+    clamp = pn.CurrentClamp(0, pn.Waveform.step(1, 2, 0.5))
+    network = pn.Network([cell] * 2, [(0, 1)], [ilies.JUNCTION], stimuli=[clamp])
+    files = pn.export_hoc(network, tmp_path, dt=0.01)
+    used = {"pn_hh_na", "pn_hh_k", "pn_leak", "pn_halfgap", "ch_kdr"}
+    assert {file.stem for file in files if file.suffix == ".mod"} == used
+    assert "SUFFIX ch_kdr" in (tmp_path / "ch_kdr.mod").read_text()
+    text = (tmp_path / "METHODS.md").read_text("utf-8")
+    for fact in ("kdr.g_max | 0.0123 | S/cm²", "w^2 (SigmoidGate, inactivating)", "steps of 0.01 ms", ") nA", "Ilieş"):
+        assert fact in text
+    assert "<b>" not in text.replace("\\<", "") and "Lucas" not in text

@@ -4,6 +4,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,17 +87,15 @@ That writes `spikes.csv`, replacing any that is there, with the columns `cell` a
 
 | file | holds |
 |---|---|
+| `METHODS.md` | the model in equations and tables, and what to cite |
 | `init.hoc` | the solver's settings and the run |
 | `model.hoc` | the cells, their junctions and their synapses |
 | `junction.hoc`, `spikes.hoc` | wiring and spike detection |
 {rows}| `*.mod` | the channels, junctions, synapses and clamps |
-
-pnneuron's own cells follow Ilieş and Zupanc (2022), Lucas et al. (2019) and Shifman et al. (2020).
-Cite the one you use.
 """
 _OPTIONAL = {
     "experiment.hoc": "reading and playing waveforms, and recording signals",
-    "own.hoc": "the mechanisms of the model's author, whose files are not pnneuron's and do not begin with `pn_`",
+    "own.hoc": "the author's own mechanisms, whose files are not pnneuron's and begin with neither `pn_` nor `ch_`",
     "stimuli.hoc": "clamps, schedules and noise; their `waveform*.dat` are made for this solver and duration",
     "probes.hoc": "what is written to `signals.csv`; at a fixed step, gates and currents are off by half a step",
     "steps.dat": "around a voltage clamp's jumps: times, each with the step from then on, and 1 for backward Euler",
@@ -106,6 +105,7 @@ _OPTIONAL = {
 }
 _LOADED = ("junction.hoc", "spikes.hoc", "experiment.hoc", "model.hoc", "own.hoc", "stimuli.hoc", "probes.hoc")
 MAX_NUMBERS = 30_000_000
+_LONGEST_NAME = 30
 
 _LINKS = """\
 objref links, queuer, event_file, event_times, event_links, nobody
@@ -168,7 +168,19 @@ def export_files(
     files["README.md"] = _README.format(
         cells=len(network), junctions=len(network.edges), duration=network.duration, version=__version__, rows=rows
     )
-    return files | mechanism_sources() | inserted.files | {f"{name}.mod": text for name, text in model.sources.items()}
+    words = {word for name, text in files.items() if name.endswith(".hoc") for word in re.findall(r"\bpn_\w+", text)}
+    files |= {name: text for name, text in mechanism_sources().items() if name.removesuffix(".mod") in words}
+    files |= {f"{name}.mod": text for name, text in model.sources.items()}
+    return _renamed(files, model.channel_names()) | inserted.files
+
+
+def _renamed(files: dict[str, str], names: Mapping[str, str]) -> dict[str, str]:
+    """Give mechanisms other names, in the code and in the names of their files."""
+    if not names:
+        return files
+    old = re.compile(f"(?:{'|'.join(sorted(names, key=len, reverse=True))})(?!\\d)")
+    rename = partial(old.sub, lambda found: names[found[0]])
+    return {rename(name): text if name.endswith(".dat") else rename(text) for name, text in files.items()}
 
 
 def _text(lines: Iterable[str]) -> str:
@@ -207,6 +219,22 @@ class HocModel:
         used = [mechanism for kind in self._distinct for inserted in kind.mechanisms for mechanism in inserted]
         self.sources = {mechanism.name: mechanism.source for mechanism in used if mechanism.source}
         self.sampled = list(dict.fromkeys(mechanism.name for mechanism in used if mechanism.reads_samples))
+
+    def channel_names(self) -> dict[str, str]:
+        """Return a name for each generated mechanism, after the channels that it serves: ``ch_kdr`` for ``kdr``."""
+        served: dict[str, dict[str, None]] = {name: {} for name in self.sources}
+        for kind in self._distinct:
+            for section, inserted in zip(kind.cell.sections, kind.mechanisms, strict=True):
+                for channel, mechanism in zip(section.channels, inserted, strict=True):
+                    served.get(mechanism.name, {})[channel.name] = None
+        names: dict[str, str] = {}
+        for old, channels in served.items():
+            name = "_".join(["ch", *channels])[:_LONGEST_NAME]
+            # Some file systems do not tell upper from lower case.
+            while name.lower() in map(str.lower, names.values()):
+                name += "_b"
+            names[old] = name
+        return names
 
     def middle(self, cell: int, site: Site) -> float:
         """Return the position of the middle of the site's segment."""
