@@ -12,7 +12,6 @@ from .analysis.phase import sync_time as sync_time
 from .analysis.precision import precision as precision
 from .analysis.rhythm import Rhythm as Rhythm
 from .analysis.rhythm import rhythm as rhythm
-from .dynamics.bifurcation import bifurcation as bifurcation
 from .dynamics.settling import settle as settle
 from .engines import Solver as Solver
 from .engines import simulate as simulate
@@ -71,6 +70,7 @@ from .reports.style import use_style as use_style
 from .stats.anova import rank_anova as rank_anova
 from .stats.glm import fit_glm as fit_glm
 from .studies.assays.run import assay as assay
+from .studies.bifurcation import bifurcation as bifurcation
 from .studies.export import export_hoc as export_hoc
 from .studies.ilies.grid import run_grid as run_grid
 from .studies.ilies.network import ilies_network as ilies_network

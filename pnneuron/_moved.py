@@ -10,7 +10,7 @@ MOVED = {
     "analysis.alignment": "analysis.chirp",
     "assays": "studies.assays",
     "assays.report": "studies.assays.run",
-    "dynamics.equilibria": "dynamics.bifurcation",
+    "dynamics.bifurcation": "studies.bifurcation",
     "dynamics.steady": "dynamics.settling",
     "engines.fast.mesh": "engines.mesh",
     "plots": "reports",

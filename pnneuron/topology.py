@@ -6,7 +6,7 @@ In a nucleus the pacemakers come first, and each node has a ``population``. The 
 import networkx as nx
 import numpy as np
 
-from pnneuron.errors import InputError, check_count, check_number, unknown
+from pnneuron.errors import InputError, check_count, check_number, check_type, unknown
 from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 
 KINDS = ("directed-fixed", "directed-fixed-in", "directed-variable", "undirected-fixed", "undirected-variable")
@@ -193,6 +193,7 @@ def laplacian_spectrum(graph: nx.Graph) -> np.ndarray:
 
     The first is 0. λ2, here and in Williams et al., is the magnitude of the second: ``abs(spectrum[1])``.
     """
+    check_type("`graph`", graph, nx.Graph, "a NetworkX graph, such as network.to_graph()")
     if not 0 < len(graph) <= MAX_NODES:
         raise InputError(f"the full spectrum takes a graph of 1 to {MAX_NODES:,} nodes, not {len(graph):,}")
     inputs = nx.to_numpy_array(graph).T

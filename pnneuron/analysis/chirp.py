@@ -5,7 +5,7 @@ Each cell's onsets are assigned to the network's cycles, so that a skipped or ex
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from pnneuron.analysis.locking import judge_locking
 from pnneuron.analysis.trains import as_trains, padded
-from pnneuron.errors import InputError, check_count, check_number, unknown, warn
+from pnneuron.errors import InputError, check_count, check_number, check_type, unknown, warn
+from pnneuron.model import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -157,7 +158,7 @@ class ChirpResponse:
 
     def phase_differences(self) -> dict[tuple[str, str], np.ndarray]:
         """Return, by pair of populations, each pair's φ before the stimulus: how far its second cell lags."""
-        return {kind: self._lags()[j] - self._lags()[i] for kind, (i, j) in self._pairs().items()}
+        return {kind: _wrapped(self._lags()[j] - self._lags()[i]) for kind, (i, j) in self._pairs().items()}
 
     def _lags(self) -> np.ndarray:
         onsets, _, centres = self._cycles(-self.baseline.cycles)
@@ -167,7 +168,7 @@ class ChirpResponse:
         """Return, by pair of populations, Δφ: a row per pair and a column per cycle from 1. A skip gives NaN."""
         onsets, _, centres = self._cycles(1)
         shifts = (onsets - centres) / self.period - self._lags()[:, None]
-        return {kind: shifts[j] - shifts[i] for kind, (i, j) in self._pairs().items()}
+        return {kind: _wrapped(shifts[j] - shifts[i]) for kind, (i, j) in self._pairs().items()}
 
     def desynchrony(self) -> dict[tuple[str, str], np.ndarray]:
         """Return, by pair of populations, the median |Δφ| in each cycle from 1. A skip counts as half a cycle."""
@@ -205,6 +206,11 @@ class ChirpResponse:
         return f"<ChirpResponse: {len(self.populations)} cells, {state}>"
 
 
+def _wrapped(cycles: np.ndarray) -> np.ndarray:
+    """Bring differences of phase within half a cycle of 0."""
+    return cycles - np.round(cycles)
+
+
 def chirp_response(
     onsets: Sequence[ArrayLike],
     stimulus: float,
@@ -218,7 +224,7 @@ def chirp_response(
 
     Parameters
     ----------
-    onsets : sequence of arrays
+    onsets : Result, or sequence of arrays
         Each cell's spike times or `cycle_onsets`, at least five before the stimulus.
     stimulus : float
         Its time, in the same unit.
@@ -232,7 +238,9 @@ def chirp_response(
         How far, in cycles, a locked cell's phase may wander over the 20 cycles before the stimulus.
     """
     trains = as_trains(onsets)
-    names = ("cell",) * len(trains) if populations is None else tuple(populations)
+    check_type("`populations`", populations, Iterable | None, "a name for each cell")
+    usual = onsets.network.populations if isinstance(onsets, Result) else ("cell",) * len(trains)
+    names = usual if populations is None else tuple(populations)
     if len(names) != len(trains):
         raise InputError(f"there are {len(names)} populations for {len(trains)} cells")
     stimulus, cycles = check_number("stimulus", stimulus), check_count("cycles", cycles, at_least=RECOVERY_CYCLES)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.analysis.spikes import find_spikes
+from pnneuron.analysis.trains import as_train
 from pnneuron.arrays import ANY_UNIT, as_floats
 from pnneuron.errors import InputError, check_number, warn
 
@@ -72,7 +73,7 @@ def cycle_onsets(time: ArrayLike, v: ArrayLike, *, before: float | None = None, 
 
 def period_cv(onsets: ArrayLike) -> float:
     """Return the coefficient of variation, SD over mean, of the intervals between `onsets`."""
-    periods = np.diff(np.atleast_1d(as_floats("onsets", onsets, "ms")))
+    periods = np.diff(np.atleast_1d(as_floats("onsets", as_train(onsets, "period_cv"), "ms")))
     if periods.ndim != 1 or len(periods) < 2 or not (np.isfinite(periods) & (periods > 0)).all():
         raise InputError("the CV of the period needs at least three onsets, in increasing order")
     return float(periods.std(ddof=1) / periods.mean())

@@ -21,6 +21,7 @@ from pnneuron.analysis.modulations import (
     least_shift,
     sampling_grid,
 )
+from pnneuron.analysis.trains import as_train
 from pnneuron.arrays import as_floats
 from pnneuron.errors import InputError, warn
 
@@ -119,7 +120,7 @@ def precision(times: ArrayLike) -> Precision:
 
     Parameters
     ----------
-    times : array
+    times : array, or the Result of one cell
         At least 21 increasing times, in any unit. The accumulating CV is good to about 5% from 1,000 cycles, and
         needs more where jitter is the larger.
 
@@ -128,7 +129,7 @@ def precision(times: ArrayLike) -> Precision:
     Precision
         With ``cv``, ``jitter`` and ``accumulating_cv``, their 95% intervals, and the ``allan`` deviation.
     """
-    return pooled_precision([times])
+    return pooled_precision([as_train(times, "precision")])
 
 
 def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:

@@ -91,9 +91,10 @@ def _add_fit(commands: Commands) -> None:
 
 def _bifurcation(args: Namespace) -> Summary:
     folder, solver, cell = options.folder(args), options.solver(args), chosen(args)
-    from pnneuron.studies.shifman.run import run_bifurcation
+    from pnneuron.studies.bifurcation import bifurcation
 
-    return run_bifurcation(cell, args.parameter, args.range, args.steps, solver, args.temperature).save(folder)
+    settings = {"steps": args.steps, "temperature": args.temperature, "engine": solver, "progress": True}
+    return bifurcation(cell, args.parameter, *args.range or (), **settings).save(folder)
 
 
 def _block(args: Namespace) -> Summary:

@@ -14,8 +14,9 @@ from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.analysis.trains import REPEATS, rate_of, spikes_per_burst
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_number, collected_warnings
-from pnneuron.model import Network, Result, Site, Synapse
+from pnneuron.model import Cell, Network, Result, Site, Synapse
 from pnneuron.model.fields import Cells
+from pnneuron.model.network import as_network
 
 # A potential that moves by less is at rest. Where every oscillation counts, as near a Hopf point, it is the least one.
 REST_MV = 0.05
@@ -315,19 +316,18 @@ def _mean_levels(result: Result, found: Rhythm) -> list[float]:
 
 
 @collected_warnings("first", ignore=_MISLEADING)
-def settle(network: Network, engine: str | Solver = "neuron", *, progress: bool = False) -> Settled:
+def settle(network: Cell | Network, engine: str | Solver = "neuron", *, progress: bool = False) -> Settled:
     """Run any network for its duration, then measure its rhythm over 22 cycles or more.
 
     From then on a spike is a crossing of the cell's mean potential, since a stimulus can shrink it below any threshold.
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
     engine : {"neuron", "fast"}
     progress : bool
     """
-    if not isinstance(network, Network):
-        raise InputError(f"settle takes a Network, not a {type(network).__name__}; for one cell, pass Network([cell])")
+    network = as_network(network, "settle")
     solver = Solver.of(engine)
     sample = next(stretches(network, solver, progress=progress))
     length = max(_BASELINE_MS, 1000 * (BASELINE_CYCLES + 2) / (sample.rhythm.frequency or np.inf))

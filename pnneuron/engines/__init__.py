@@ -11,19 +11,20 @@ import numpy as np
 from pnneuron.engines import checks, sites, validity
 from pnneuron.engines.run import Check, Outcome, Run, Solver, concluded, sample_alike, succeeded
 from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, warn
-from pnneuron.model import Network, Probe, Result, Site
+from pnneuron.model import Cell, Network, Probe, Result, Site
 from pnneuron.model.fields import Cells
+from pnneuron.model.network import as_network
 from pnneuron.progress import Progress, untimed
 
 __all__ = ["Solver", "prepare", "simulate"]
 
 
 @overload
-def simulate(network: Network, engine: str | Solver = ..., **options: Any) -> Result: ...
+def simulate(network: Cell | Network, engine: str | Solver = ..., **options: Any) -> Result: ...
 @overload
-def simulate(network: Sequence[Network], engine: str | Solver = ..., **options: Any) -> list[Result]: ...
+def simulate(network: Sequence[Cell | Network], engine: str | Solver = ..., **options: Any) -> list[Result]: ...
 def simulate(  # type: ignore[misc]
-    network: Network | Sequence[Network],
+    network: Cell | Network | Sequence[Cell | Network],
     engine: str | Solver = "neuron",
     *,
     duration: float | None = None,
@@ -42,7 +43,7 @@ def simulate(  # type: ignore[misc]
 
     Parameters
     ----------
-    network : Network or list of Network
+    network : Cell, Network or a list of them
         A list gives a list of results, each identical to that network's own run. On the fast engine, small networks
         of one duration whose waveforms jump at the same times share its lanes, so sixteen cost little more than one.
     engine : {"neuron", "fast"}
@@ -82,12 +83,7 @@ def simulate(  # type: ignore[misc]
         If the solver fails or a potential stops being finite.
     """
     single = not isinstance(network, list | tuple)
-    networks: list[Any] = list(network) if isinstance(network, list | tuple) else [network]
-    for each in networks:
-        if not isinstance(each, Network):
-            raise InputError(
-                f"simulate takes a Network or a list of them, not a {type(each).__name__}; see Network.from_graph"
-            )
+    networks = [as_network(each, "simulate") for each in (network if isinstance(network, list | tuple) else [network])]
     solver = Solver.of(engine).changed(segment_length, dt, atol)
     record, probes = (list(x) if isinstance(x, Iterator) else x for x in (record, probes))  # type: ignore[assignment]
     networks = [each if duration is None else each.replace(duration=duration) for each in networks]

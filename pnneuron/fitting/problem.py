@@ -14,6 +14,7 @@ from pnneuron.errors import InputError, WorkError, check_number, collected_warni
 from pnneuron.fitting.targets import Misshapen, Reading, Rhythms, Target
 from pnneuron.model import Cell, Network, Probe, Result
 from pnneuron.model.mechanisms import mechanisms_in
+from pnneuron.model.network import as_network
 from pnneuron.model.parameters import Parameters
 from pnneuron.sweeps.function import where
 
@@ -27,11 +28,11 @@ Model = Cell | Network
 Runner = Callable[..., Sequence[Result | InputError | WorkError]]
 
 
-def as_network(model: Any) -> Network:
-    """Return a network as it is, and a cell as a network of one."""
+def candidate(model: Any) -> Network:
+    """Return what a family has built as a network."""
     if not isinstance(model, Cell | Network):
         raise InputError(f"the model's function returned a {type(model).__name__}, not a Cell or a Network")
-    return Network((model,)) if isinstance(model, Cell) else model
+    return as_network(model, "fit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,7 +284,7 @@ class Problem:
 def built(family: Family, values: Sequence[float]) -> Network | Failure:
     """Return a candidate as a network, or why there is none."""
     try:
-        return as_network(family.build(values))
+        return candidate(family.build(values))
     except InputError as error:
         return _failure(error)
 

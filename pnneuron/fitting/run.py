@@ -10,8 +10,17 @@ from scipy.stats import chi2
 from threadpoolctl import threadpool_limits
 
 from pnneuron.engines import Solver, attempt, simulate
-from pnneuron.errors import InputError, WorkError, check_count, check_number, collected_warnings, unknown, warn
-from pnneuron.fitting.problem import Bench, Failure, Family, Outcome, Problem, Space, as_network, built, solver_for
+from pnneuron.errors import (
+    InputError,
+    WorkError,
+    check_count,
+    check_number,
+    check_type,
+    collected_warnings,
+    unknown,
+    warn,
+)
+from pnneuron.fitting.problem import Bench, Failure, Family, Outcome, Problem, Space, built, candidate, solver_for
 from pnneuron.fitting.report import Findings, Fitted, fitted
 from pnneuron.fitting.restarts import run_restarts
 from pnneuron.fitting.search import Plan
@@ -107,6 +116,7 @@ def fit(
     >>> round(fitted.tables["targets"]["model"][0])
     700
     """
+    check_type("`on_improvement`", on_improvement, Callable | None, "a function")
     check_format(figure_format)
     run, targets = _run_options(options, out), _checked(targets)
     problem = _problem(model, bounds, targets, engine, record_step)
@@ -247,7 +257,7 @@ def _examined(
         targets,
         {list(found)[i]: list(found.values())[i] | {"cost": outcomes[i].cost, "good": bool(good[i])} for i in order},
         [*winner, *others],
-        _checked_on(truth, problem.bench, targets, as_network(networks[0])),
+        _checked_on(truth, problem.bench, targets, candidate(networks[0])),
         intervals(problem, points[order[0]], best, points[excess <= Z95**2]),
     )
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
-from pnneuron.fitting.problem import Bench, Failure, Family, Outcome, Problem, as_network, built, slopes, solver_for
+from pnneuron.fitting.problem import Bench, Failure, Family, Outcome, Problem, built, candidate, slopes, solver_for
 from pnneuron.fitting.targets import Reading, Target, labelled
 
 Z95 = float(norm.ppf(0.975))
@@ -124,7 +124,7 @@ def sensitivity(
     levels = np.array(family.parameters.scales) == "level" if family.parameters else np.zeros(len(values), bool)
     step = check_number("step", step, above=0, at_most=0.5)
     steps = step * np.where(levels, _LEVEL_STEP, np.where(values, np.abs(values), 1))
-    network = as_network(family.build(values.tolist()))
+    network = candidate(family.build(values.tolist()))
     bench = Bench(targets, solver_for(engine, network), record_step)
     with collected_warnings("first", ignore=["threshold"]):
         (middle,) = bench.outcomes([network], simulate)

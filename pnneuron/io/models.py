@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.errors import InputError, ModelWarning
+from pnneuron.errors import InputError, ModelWarning, check_type
 from pnneuron.extras import require
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import MAX_BYTES, PathLike, check_size, expanded, parsing, read_bytes, read_text
@@ -140,6 +140,7 @@ def to_neo(result: Result) -> Any:
 
     This needs the ``recordings`` extra.
     """
+    check_type("`result`", result, Result, "a Result")
     neo, units = require("neo", "recordings"), require("quantities", "recordings")
     populations = result.network.populations
     segment = neo.Segment(**{name: value for name, value in result.settings.items() if value is not None})

@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pnneuron.errors import InputError, check_number, unknown, warn
+from pnneuron.errors import InputError, check_number, check_type, unknown, warn
 from pnneuron.io.arrays import Floats
 from pnneuron.io.swc import MAX_POINTS, SOMA, Points, Stretches, read_swc
 from pnneuron.io.text import PathLike, expanded
@@ -86,6 +86,7 @@ def read_morphology(
     radius : float, optional
         µm, for the points of neurites whose radius is 0 or unknown. By default each takes its neighbour's.
     """
+    check_type("`channels`", channels, Iterable, "a list of Channel, or one for each kind of section")
     by_kind = dict(channels) if isinstance(channels, Mapping) else dict.fromkeys(_KINDS.values(), channels)
     for kind in by_kind.keys() - set(_KINDS.values()):
         raise unknown("kind of section", kind, _KINDS.values())

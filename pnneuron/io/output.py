@@ -31,7 +31,7 @@ class OutputFolder:
     """
 
     def __init__(self, path: PathLike, *, overwrite: bool = False, figure_format: str = "png") -> None:
-        if not os.fspath(path):
+        if not expanded(path):
             raise InputError("the output folder has an empty name; give it one")
         self.path, self.figure_format = Path(expanded(path)), figure_format
         try:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pnneuron.encoding import UNDECODABLE, decode
-from pnneuron.errors import InputError
+from pnneuron.errors import InputError, check_type
 
 PathLike = str | os.PathLike[str]
 
@@ -18,6 +18,7 @@ MAX_BYTES = 200_000_000
 
 def expanded(path: PathLike) -> str:
     """Read a leading ``~`` as a shell would, since a notebook has none to do it."""
+    check_type("a path", path, str | os.PathLike, "text or a Path")
     return os.path.expanduser(path)  # noqa: PTH111 - Path's own raises on a name such as ~draft
 
 

@@ -22,6 +22,7 @@ from typing import Any
 
 from pnneuron.errors import InputError, WorkError, check_count, check_number
 from pnneuron.extras import require
+from pnneuron.io.text import expanded
 from pnneuron.progress import Progress
 from pnneuron.sweeps import Terminated
 from pnneuron.sweeps.machine import find_module, is_installed, keep_neuron_out_of_mpi, under_mpi_launcher, usable_cores
@@ -108,7 +109,7 @@ def run_jobs(
     Yield the records of the grid or the shard, in its order and with the failures, and the summary's counts. Ctrl-C,
     and SIGTERM as `Terminated`, come through once the workers are gone.
     """
-    folder = Path(out).expanduser()
+    folder = Path(expanded(out))
     with (
         _sigterm_interrupts(),
         claim(folder, study, spec, writer_name(options.shard), allow_changed=options.allow_changed) as manifest,

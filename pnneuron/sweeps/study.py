@@ -181,7 +181,7 @@ class Study:
 
     def spec(self, source: Any = None, preset: str | None = None, overrides: Settings | None = None) -> Spec:
         """Lay a spec, as a file or a mapping, and then flags over a preset or the defaults."""
-        if preset is not None and preset not in self.presets:
+        if preset is not None and preset not in list(self.presets):
             raise unknown("preset", preset, self.presets)
         bare = source is None and all((overrides or {}).get(name) is None for name in self.axes)
         below = self.presets.get(preset or ("quick" if bare else ""), self.defaults)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pnneuron as pn
-from pnneuron.dynamics.bifurcation import Held, lyapunov
+from pnneuron.dynamics.equilibria import Held, lyapunov
 from pnneuron.studies.williams.network import _cycle
 
 # With an area of 1e5 µm², a bias of 1 nA is 1 µA/cm². The leak's reversal is Hodgkin and Huxley's own.

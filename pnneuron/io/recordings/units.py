@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from pnneuron.errors import InputError
+from pnneuron.errors import InputError, check_type
 
 TO_MS = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6, "min": 6e4}
 TO_MV = {"V": 1e3, "mV": 1.0, "uV": 1e-3, "nV": 1e-6}
@@ -31,6 +31,7 @@ _TIME_NAME = re.compile(r"(?<![a-z])time|^(.*\.)?t(?![a-z])", re.I)
 
 def standard_unit(text: str) -> str:
     """Spell a unit of time or potential as `TO_MS` and `TO_MV` do; leave any other as it is."""
+    check_type("a unit", text, str, "text")
     text = "".join(text.split())
     return next((unit for unit, forms in _SPELLINGS.items() if re.fullmatch(forms, text, re.I)), text)
 

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 
 from pnneuron.dynamics.settling import settle
 from pnneuron.engines import Solver
-from pnneuron.errors import InputError, collected_warnings, unknown, warnings_so_far
+from pnneuron.errors import InputError, check_type, collected_warnings, unknown, warnings_so_far
 from pnneuron.io.models import to_bytes
-from pnneuron.model import Network
+from pnneuron.model import Cell, Network
+from pnneuron.model.network import as_network
 from pnneuron.progress import Progress
 from pnneuron.reports.results import Report, Section, StudyResult, Summary, listing_warnings
 from pnneuron.reports.style import BLUE, GREY, VERMILION, legend_above, panels, styled
@@ -29,13 +30,13 @@ AGREES, DIFFERS, NOT_APPLICABLE, NOT_SCORED = "agrees", "differs", "does not app
 
 @listing_warnings
 def assay(
-    network: Network, engine: str | Solver = "fast", *, only: Iterable[str] | None = None, progress: bool = False
+    network: Cell | Network, engine: str | Solver = "fast", *, only: Iterable[str] | None = None, progress: bool = False
 ) -> StudyResult:
     """Repeat on a network the experiments that were done on the fish, as ``pnneuron assay`` does.
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
         With no stimuli of its own. It first runs for its duration, to settle. The assays know the populations
         ``pacemaker`` and ``relay`` and the channels ``na``, ``k`` and ``ca`` by these names.
     engine : {"fast", "neuron"}
@@ -52,6 +53,7 @@ def assay(
         ``source``. An assay that does not apply says why in its note. One agrees if all its ``criteria`` do, which
         have a table of their own. ``curves`` has the frequency and the spike at each level.
     """
+    network = as_network(network, "assay")
     names = _checked(network, only)
     findings: dict[str, Finding] = {}
     rows = []
@@ -92,16 +94,15 @@ def assay(
 
 
 def _checked(network: Network, only: Iterable[str] | None) -> list[str]:
-    if not isinstance(network, Network):
-        raise InputError(f"assay takes a Network, not a {type(network).__name__}; for one cell, pass Network([cell])")
     if kinds := sorted({type(stimulus).__name__ for stimulus in (*network.stimuli, *network.synapses)}):
         raise InputError(
             f"the assays bring their own stimuli, and this network has a {' and a '.join(kinds)}; "
             "remove them with network.replace(stimuli=(), synapses=())"
         )
+    check_type("`only`", only, Iterable | None, "a list of assays")
     names = list(ASSAYS if only is None else [only] if isinstance(only, str) else dict.fromkeys(only))
     for name in names or [""]:
-        if name not in ASSAYS:
+        if name not in list(ASSAYS):
             raise unknown("assay", name, ASSAYS)
     return names
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import networkx as nx
 
-from pnneuron.errors import InputError
+from pnneuron.engines import Solver
+from pnneuron.errors import InputError, check_type
 from pnneuron.model import Cell, Junction, Network, ilies
 from pnneuron.model.parameters import OF_JUNCTIONS, parameter_names, with_parameters
 from pnneuron.studies.ilies.calibration import calibrate
@@ -86,6 +87,9 @@ def ilies_network(
     junction : Junction, optional
         Your own, in place of the published ones. If no one threshold suits both cells, each gets its own.
     """
+    check_type("`parameters`", parameters, Mapping | None, "a mapping of names to numbers")
+    check_type("`graph`", graph, nx.Graph | None, "a NetworkX graph")
+    Solver.of(calibration_engine)
     pair, values = _pair(*_parts(pacemaker, relay, junction)), dict(parameters or {})
     model = _model(pair, {name: x for name, x in values.items() if _is_calibrated(name)})
     if graph is None:

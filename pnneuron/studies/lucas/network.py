@@ -21,7 +21,7 @@ SETTLE_MS = 150.0
 
 def wired(wiring: str = "lucas", gc: float = 10.0, seed: int = 0, **probabilities: float) -> Network:
     """Build a network at rest, with no thresholds chosen yet."""
-    if wiring not in WIRINGS:
+    if wiring not in list(WIRINGS):
         raise unknown("wiring", wiring, WIRINGS)
     junctions = {
         "axosomatic": Junction("rectifying", check_nanosiemens("gc", gc), pre=Site("axon")),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from pnneuron.dynamics.orbit import Orbit, accumulating_cv, find_orbit, remeshed
 from pnneuron.engines import Solver
 from pnneuron.errors import InputError, ModelWarning, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Junction, Network, Site
+from pnneuron.model.network import as_network
 from pnneuron.model.stimuli import Noise
+from pnneuron.reports.results import StudyLike, StudyResult
 from pnneuron.reports.style import BLUE, GREY, VERMILION, axes_or_new, colors, legend_above, literal, panels, styled
 
 # Up to this strength the locking range is within about 5% of that of simulated pairs: checks/phase_response.py.
@@ -203,8 +206,10 @@ def interactions_figure(pairs: Sequence[Interaction]) -> Figure:
     return figure
 
 
-class PhaseResponse:
+class PhaseResponse(StudyLike):
     """The phase response curves of a cell or a locked network. Made by `phase_response`.
+
+    Like a `StudyResult` it has a ``summary`` and ``tables``, and can `save`.
 
     Attributes
     ----------
@@ -263,8 +268,29 @@ class PhaseResponse:
             columns |= {f"{name}_ms_per_pc": self.advance[range(len(network)), at], f"{name}_phase": self.phase[at]}
         return pd.DataFrame(columns)
 
+    def _study(self) -> StudyResult:
+        network, cells = self.network, self.cells()
+        summary = {
+            "cells": len(network),
+            "junctions": len(network.edges),
+            "site": self.site and f"{self.site.section}:{self.site.position:g}",
+            "frequency_hz": self.frequency,
+            "peak_ms_per_pc": float(self.advance.max()),
+            "trough_ms_per_pc": float(self.advance.min()),
+            "mean_ms_per_pc": float(self.mean.sum()),
+            "leading_cell": int(self.influence.argmax()),
+            "influence": cells.groupby("population", sort=False)["influence"].sum().to_dict(),
+            "multiplier": self.multiplier,
+            "error": self.error,
+            "warnings": [str(warning) for warning in self.warnings],
+        }
+        figures = {"prc": partial(curves_figure, self)}
+        if len(network) > 1:
+            figures["influence"] = partial(influence_figure, self)
+        return StudyResult(summary, {"prc": self.table(), "cells": cells}, figures)
+
     @styled
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None) -> Axes:  # type: ignore[override]
         """Draw the curves, coloured by population, and return the axes."""
         ax = axes_or_new(ax, (5, 3))
         ax.axhline(0, color=GREY, linewidth=0.6)
@@ -400,11 +426,9 @@ def phase_response(
         If a cell does not fire, the network does not lock, a stimulus changes with time, or a section has an NMODL
         mechanism.
     """
-    if not isinstance(model, Cell | Network):
-        raise InputError(f"phase_response takes a Cell or a Network, not a {type(model).__name__}")
     if not isinstance(site, Site | None):
         raise InputError(f"site must be a Site, such as Site('axon', 1), not {site!r}")
-    network = Network((model,)) if isinstance(model, Cell) else model
+    network = as_network(model, "phase_response")
     if temperature is not None:
         network = network.replace(temperature=temperature)
     if threshold is not None:

@@ -16,8 +16,6 @@ from pnneuron.studies.phase.response import (
     COLUMNS,
     Interaction,
     PhaseResponse,
-    curves_figure,
-    influence_figure,
     interactions_figure,
     phase_response,
 )
@@ -48,21 +46,11 @@ def run_phase(
     if not isinstance(junction, Junction | None):
         raise InputError(f"junction must be a Junction, not {junction!r}")
     response = phase_response(model, site, engine, progress=progress)
-    network, cells = response.network, response.cells()
+    network = response.network
     pairs, left_out = _pairs(response, junction)
     noisy = any(isinstance(stimulus, Noise) for stimulus in network.stimuli)
     summary = {
-        "cells": len(network),
-        "junctions": len(network.edges),
-        "site": site and f"{site.section}:{site.position:g}",
-        "frequency_hz": response.frequency,
-        "peak_ms_per_pc": float(response.advance.max()),
-        "trough_ms_per_pc": float(response.advance.min()),
-        "mean_ms_per_pc": float(response.mean.sum()),
-        "leading_cell": int(response.influence.argmax()),
-        "influence": cells.groupby("population", sort=False)["influence"].sum().to_dict(),
-        "multiplier": response.multiplier,
-        "error": response.error,
+        **response.summary,
         "accumulating_cv": response.accumulating_cv() if noisy else None,
         "interactions": [pair.summary() for pair in pairs],
         "interactions_left_out": left_out,
@@ -71,12 +59,10 @@ def run_phase(
     interaction = (
         pd.concat([pair.table() for pair in pairs], ignore_index=True) if pairs else pd.DataFrame(columns=COLUMNS)
     )
-    drawn = {"prc": partial(curves_figure, response)}
-    if len(network) > 1:
-        drawn["influence"] = partial(influence_figure, response)
+    drawn = dict(response.figures)
     if pairs:
         drawn["interaction"] = partial(interactions_figure, pairs)
-    tables = {"prc": response.table(), "interaction": interaction, "cells": cells}
+    tables = {**response.tables, "interaction": interaction}
     return StudyResult(summary, tables, drawn, {"network.json": to_bytes(network)})
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from pnneuron.engines import Solver
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.io.models import to_bytes
-from pnneuron.model import Network
-from pnneuron.model.network import is_noisy
+from pnneuron.model import Cell, Network
+from pnneuron.model.network import as_network, is_noisy
 from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
 from pnneuron.studies.precision.figures import run_figure
 from pnneuron.studies.precision.stages import FEWEST_CYCLES, Measured, measured, settling_time, with_noise
@@ -19,7 +19,7 @@ CYCLES = 4000
 
 @listing_warnings
 def run_precision(
-    network: Network,
+    network: Cell | Network,
     engine: str | Solver = "fast",
     *,
     current_noise: float | None = None,
@@ -40,7 +40,7 @@ def run_precision(
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
         Its own noise is kept, unless an argument gives another of that kind. Spikes that it reads as peaks are read
         as crossings of mid-height, since noise makes false peaks.
     engine : {"fast", "neuron"} or Solver
@@ -68,10 +68,7 @@ def run_precision(
         counts the chirps and rises that the output's measures leave out. What does not apply is None.
         Its tables are ``cells``, ``spikes``, ``output`` and ``allan``.
     """
-    if not isinstance(network, Network):
-        raise InputError(
-            f"run_precision takes a Network, not a {type(network).__name__}; for one cell, Network([cell])"
-        )
+    network = as_network(network, "run_precision")
     if cycles is not None and duration is not None:
         raise InputError("`cycles` and `duration` both set the length of the run; keep one")
     network = with_noise(network, current_noise, noise_tau, noise_shared, channel_noise)

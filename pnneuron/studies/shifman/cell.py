@@ -5,9 +5,10 @@ from pathlib import Path
 
 from pnneuron.errors import InputError
 from pnneuron.io.models import load
-from pnneuron.io.text import PathLike
+from pnneuron.io.text import PathLike, expanded
 from pnneuron.model import Cell, Network, shifman
 from pnneuron.model.mechanisms import refuse
+from pnneuron.model.network import as_lone_cell
 from pnneuron.model.parameters import with_parameters
 
 _DURATION_MS = 200.0
@@ -15,7 +16,7 @@ _DURATION_MS = 200.0
 _THRESHOLD_MV = -58.0
 
 
-def shifman_cell(fit: PathLike | Cell = "i", parameters: Mapping[str, float] | None = None) -> Cell:
+def shifman_cell(fit: PathLike | Cell | Network = "i", parameters: Mapping[str, float] | None = None) -> Cell:
     """Return the pacemaker cell of Shifman et al. (2020), as a sphere of 30 µm.
 
     Parameters
@@ -25,9 +26,9 @@ def shifman_cell(fit: PathLike | Cell = "i", parameters: Mapping[str, float] | N
     parameters : mapping of str to float, optional
         By the paper's names and in its units (``g_ca`` in mS/cm², ``e_na``, ``m_theta_inf``), or by dotted name.
     """
-    if isinstance(fit, Cell):
-        cell = fit
-    elif fit in shifman.FITS:
+    if isinstance(fit, Cell | Network):
+        cell = as_lone_cell(fit, "shifman_cell").cells[0]
+    elif expanded(fit) in shifman.FITS:
         cell = shifman.cell_from_values(shifman.FITS[str(fit)])
     elif Path(fit).exists():
         cell = load(Path(fit) / "cell.json" if Path(fit).is_dir() else fit, Cell)

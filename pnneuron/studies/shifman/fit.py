@@ -8,13 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy.stats import qmc
 
 from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.dynamics.settling import until_settled
 from pnneuron.engines import Solver, attempt, simulate
-from pnneuron.errors import InputError, WorkError, check_count, check_number, collected_warnings, unknown, warn
+from pnneuron.errors import (
+    InputError,
+    WorkError,
+    check_count,
+    check_number,
+    check_type,
+    collected_warnings,
+    unknown,
+    warn,
+)
 from pnneuron.fitting.cycles import Cycles, aligned, two_cycles
 from pnneuron.fitting.run import fit
 from pnneuron.fitting.targets import COMPARED_CYCLES, SETTLING_CYCLES, Target
@@ -25,8 +33,7 @@ from pnneuron.io.recordings.reader import Recording
 from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, Network, Result, shifman
-from pnneuron.reports.results import StudyResult, Summary
-from pnneuron.reports.style import on_screen
+from pnneuron.reports.results import StudyLike, StudyResult, Summary
 from pnneuron.studies.shifman.recorded_figures import fit_figure, spread_figure
 
 EVALUATIONS = 160_000
@@ -44,8 +51,8 @@ _MARGIN_MV = 2.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
-    """What `fit_cell` found.
+class Fit(StudyLike):
+    """What `fit_cell` found. Like a `StudyResult` it has a ``summary`` and ``tables``, and can `plot` and `save`.
 
     Attributes
     ----------
@@ -74,9 +81,23 @@ class Fit:
     restart_rms_mv: list[float]
     start_ms: float = 0.0
 
-    def plot(self) -> Figure:
-        """Draw the fitted cell over the recording, as a pyplot figure, and return it."""
-        return on_screen(fit_figure(self.overlay))
+    def _study(self) -> StudyResult:
+        table = self.parameters
+        summary = {
+            "rms_mv": self.rms_mv,
+            "rms_percent": 100 * self.rms_mv / float(np.ptp(self.overlay["recording_mv"])),
+            "frequency_hz": self.frequency_hz,
+            "settled": self.settled,
+            "at_bound": table.loc[table["at_bound"], "parameter"].tolist(),
+            "fitted_from_ms": self.start_ms,
+        }
+        figures = {"overlay": partial(fit_figure, self.overlay)}
+        if "spread" in table:
+            summary["restart_rms_mv"] = self.restart_rms_mv
+            summary["median_spread"] = float(np.nan_to_num(table["spread"].median()))
+            figures["spread"] = partial(spread_figure, table)
+        tables = {"parameters": table, "overlay": self.overlay}
+        return StudyResult(summary, tables, figures, {"cell.json": to_bytes(self.cell)})
 
     def __repr__(self) -> str:
         return f"<Fit: {self.rms_mv:.3g} mV RMS on NEURON, {self.frequency_hz:.1f} Hz>"
@@ -132,6 +153,7 @@ def fit_cell(
     on_improvement : callable, optional
         Called with each new best cell and its error on the fast engine, so that an interrupt loses nothing.
     """
+    check_type("`on_improvement`", on_improvement, Callable | None, "a function")
     cycles, limits = _cycles(recording, offset or 0.0), read_bounds(bounds)
     solver = Solver("fast", dt=min(cycles.period / _STEPS_PER_CYCLE, _MAX_DT_MS))
     evaluations = check_count("evaluations", evaluations, at_least=_FEWEST)
@@ -232,30 +254,17 @@ def run_fit(recording: Recording, folder: OutputFolder, **options: Any) -> Summa
         found = fit_cell(recording, on_improvement=keep, **options)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"stopped; the best cell so far is in {kept[-1]}" if kept else "") from None
-    table, amplitude = found.parameters, float(np.ptp(found.overlay["recording_mv"]))
     summary = {
         "finished": True,
-        "rms_mv": found.rms_mv,
-        "rms_percent": 100 * found.rms_mv / amplitude,
-        "frequency_hz": found.frequency_hz,
-        "settled": found.settled,
-        "at_bound": table.loc[table["at_bound"], "parameter"].tolist(),
+        **found.summary,
         "recording": recording.source,
         **recording.summary(),
-        "fitted_from_ms": found.start_ms,
         "offset_mv": options.get("offset", 0.0),
         "seed": options.get("seed", 0),
         "evaluations": options.get("evaluations", EVALUATIONS),
         "cell": str(folder.write_bytes("cell.json", to_bytes(found.cell))),
     }
-    figures = {"overlay": partial(fit_figure, found.overlay)}
-    if "spread" in table:
-        summary |= {
-            "restart_rms_mv": found.restart_rms_mv,
-            "median_spread": float(np.nan_to_num(table["spread"].median())),
-        }
-        figures["spread"] = partial(spread_figure, table)
-    return StudyResult(summary, {"parameters": table, "overlay": found.overlay}, figures).save(folder)
+    return StudyResult(summary, found.tables, found.figures).save(folder)
 
 
 def read_bounds(source: PathLike | Bounds | None) -> Bounds:

@@ -1,10 +1,10 @@
-"""The model cell's spike, its bifurcations and channel block: figures 2 to 4 of Shifman et al.
+"""The model cell's spike, and channel block: figures 2 and 4 of Shifman et al.
 
-These are ``pnneuron simulate shifman``, ``cell bifurcation`` and ``cell block``.
+These are ``pnneuron simulate shifman`` and ``cell block``.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -14,16 +14,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pnneuron.analysis.rhythm import rhythm
-from pnneuron.dynamics.bifurcation import Diagram, bifurcation, default_range, settled_cell
 from pnneuron.dynamics.compartments import Compartments, smooth
 from pnneuron.dynamics.settling import REST_MV, Stretch, stretches, tightened
 from pnneuron.engines import Solver, simulate
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Network
+from pnneuron.model.network import as_lone_cell
 from pnneuron.model.parameters import Parameters, parameter_names, with_parameters
 from pnneuron.progress import Progress
 from pnneuron.reports.results import StudyResult, Summary, listing_warnings, spike_table
-from pnneuron.reports.style import BLUE, COLORMAP, GREEN, GREY, ORANGE, VERMILION, legend_above, panels, styled
+from pnneuron.reports.style import BLUE, COLORMAP, GREY, VERMILION, legend_above, panels, styled
+from pnneuron.studies.bifurcation import settled_cell
 
 _STEP_MS = 0.005
 _SHOWN_MS = 8.0
@@ -118,27 +119,6 @@ def run_cell(network: Network, solver: Solver) -> StudyResult:
     return StudyResult(summary | {"duration_ms": network.duration, **solver.describe()}, tables, figures)
 
 
-def run_bifurcation(
-    cell: Cell, parameter: str, span: Sequence[float] | None, steps: int, solver: Solver, temperature: float = 27.0
-) -> StudyResult:
-    """Return the diagram's tables, figure and summary."""
-    low, high = span or default_range(cell, parameter, temperature)
-    found = bifurcation(cell, parameter, low, high, steps=steps, temperature=temperature, engine=solver, progress=True)
-    unit = "°C" if parameter == "temperature" else Parameters(cell, [parameter]).units[0]
-    summary = {
-        "parameter": parameter,
-        "unit": unit,
-        "range": [low, high],
-        "hopf": [point._asdict() for point in found.hopf],
-        "folds": [point._asdict() for point in found.folds],
-        "hysteresis": [min(found.bistable), max(found.bistable)] if found.bistable else None,
-        "unsettled": int((~found.cycles["settled"].astype(bool)).sum()),
-        **tightened(solver).describe(),
-    }
-    figures = {"figure3_bifurcation": partial(bifurcation_figure, found, f"{parameter} ({unit})")}
-    return StudyResult(summary, {"equilibria": found.equilibria, "cycles": found.cycles}, figures)
-
-
 def _features(run: Stretch) -> dict[str, float]:
     """Return the size of the spike, or zeros if there is none."""
     return {name: float(np.nan_to_num(run.rhythm.shapes[column][0])) for name, column in _FEATURES.items()}
@@ -197,18 +177,18 @@ def equivalent_level(rows: pd.DataFrame, feature: str, change: float) -> float |
 
 @listing_warnings
 def run_block(
-    cell: Cell, engine: str | Solver = "neuron", *, temperature: float = 27.0, progress: bool = False
+    cell: Cell | Network, engine: str | Solver = "neuron", *, temperature: float | None = None, progress: bool = False
 ) -> StudyResult:
     """Block a cell's Na and then its K channels in steps of 2%, as ``pnneuron cell block`` does.
 
     Parameters
     ----------
-    cell : Cell
+    cell : Cell, or a Network of one
         With channels named ``na`` and ``k``, such as a `shifman_cell`. Each section loses the same share of its own.
         A lone section is taken as one compartment.
     engine : {"neuron", "fast"}
-    temperature : float
-        °C.
+    temperature : float, optional
+        °C; by default the network's, or 27.
     progress : bool
 
     Returns
@@ -217,7 +197,8 @@ def run_block(
         The table ``block`` has the spike's features at each level. The summary has, under ``na`` and ``k``,
         the levels at which they have changed as much as in the cells of Smith and Zakon (2000).
     """
-    solver, network = Solver.of(engine), Network((smooth(cell),), temperature=temperature)
+    solver, network = Solver.of(engine), as_lone_cell(cell, "run_block", temperature)
+    network = network.replace(cells=[smooth(network.cells[0])])
     with Progress("block", 2 * len(_LEVELS), show=progress) as shown, collected_warnings("first"):
         series = {ion: _series(network, ion, solver, shown) for ion in MEASURED}
     table = pd.DataFrame(
@@ -280,34 +261,6 @@ def gating_figure(gating: pd.DataFrame) -> Figure:
 
 
 @styled
-def bifurcation_figure(diagram: Diagram, label: str) -> Figure:
-    """Draw the orbit diagram and the frequency, with both directions of the sweep."""
-    figure, axes = panels(1, 2, (5.2, 3.8), sharex=True)
-    (orbit, frequency), cycles = axes[0], diagram.cycles
-    for _, branch in diagram.equilibria.groupby("branch"):
-        stable = branch["stable"].astype(bool)
-        orbit.plot(branch["value"], branch["v_mv"].where(stable), color=VERMILION, label="stable rest")
-        orbit.plot(branch["value"], branch["v_mv"].mask(stable), "--", color="black", label="unstable rest")
-    for direction, marker, color, size in (("down", "o", GREEN, 5), ("up", "x", BLUE, 4)):
-        rows = cycles[(cycles["direction"] == direction) & cycles["settled"].astype(bool)]
-        firing, style = rows[rows["frequency_hz"] > 0], {"color": color, "ms": size, "fillstyle": "none"}
-        for extreme in ("v_min_mv", "v_max_mv"):
-            orbit.plot(firing["value"], firing[extreme], marker, **style)
-        frequency.plot(rows["value"], rows["frequency_hz"], marker, label=f"rhythm, swept {direction}", **style)
-    for hopf in diagram.hopf:
-        orbit.plot(hopf.value, hopf.v_mv, "D", color=ORANGE, ms=6, label=f"Hopf, {hopf.kind}")
-        frequency.plot([hopf.value] * 2, [0, hopf.frequency_hz], "D:", color=ORANGE, markevery=[1], ms=6)
-    for fold in diagram.folds:
-        orbit.plot(fold.value, fold.v_mv, "s", color=GREY, label="fold")
-    orbit.set(xlabel=label, ylabel=_POTENTIAL)
-    frequency.set(xlabel=label, ylabel="frequency (Hz)")
-    # Both panels' entries, each once. Above one panel they would not fit.
-    entries = {line.get_label(): line for ax in axes[0] for line in ax.get_legend_handles_labels()[0]}
-    figure.legend(handles=list(entries.values()), loc="outside upper center", ncols=4)
-    return figure
-
-
-@styled
 def block_figure(
     table: pd.DataFrame,
     traces: Mapping[str, Mapping[float, tuple[np.ndarray, np.ndarray]]],
@@ -315,17 +268,16 @@ def block_figure(
     measured: Mapping[str, Mapping[str, float]],
 ) -> Figure:
     """Draw spikes under each block, and their features, with a dot where each has changed as was `measured`."""
-    figure = Figure(figsize=(10, 5.8), layout="constrained")
-    grid = figure.add_gridspec(2, 1)
-    above, below = (figure.add_subfigure(grid[i]) for i in range(2))
-    for ax, (ion, shown) in zip(above.subplots(1, 2, sharey=True), traces.items(), strict=True):
+    figure, (above, below) = panels(2, 3, (3.4, 2.9))
+    above[1].sharey(above[0])
+    for ax, (ion, shown) in zip(above, traces.items(), strict=False):
         for level, (time, v) in shown.items():
             peak = time[np.argmax(v[: len(v) // 2])]
             ax.plot(time - peak, v, color=colormaps[COLORMAP](level * 1.4), label=f"{level:.0%}")
         ax.set(xlim=(0, 10), xlabel="time from a peak (ms)", ylabel=_POTENTIAL)
         ax.set_title(f"{_IONS[ion][0]} block", loc="left")
         legend_above(ax)
-    for ax, (feature, label) in zip(below.subplots(1, 3), _FEATURE_LABELS.items(), strict=True):
+    for ax, (feature, label) in zip(below, _FEATURE_LABELS.items(), strict=True):
         for ion, (name, color) in _IONS.items():
             rows, match = table[table["channel"] == ion], levels[ion][feature]
             ax.plot(rows["block"], rows[feature], color=color, label=f"{name} block")
@@ -338,6 +290,7 @@ def block_figure(
         ax.set(xlabel="fraction blocked", ylabel=label, xlim=(0, 1))
     dots = Line2D([], [], color=GREY, marker="o", ms=7, ls="")
     handles, labels = ax.get_legend_handles_labels()
-    meaning = "the block that changes the model as much as the drug changed the fish's cells (Smith and Zakon 2000)"
-    below.legend([*handles, dots], [*labels, meaning], loc="outside lower center", ncols=3)
+    meaning = "the block that changes the model\nas much as the drug changed the\nfish's cells (Smith and Zakon 2000)"
+    above[-1].set_axis_off()
+    above[-1].legend([*handles, dots], [*labels, meaning], loc="lower left")
     return figure

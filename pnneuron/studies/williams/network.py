@@ -11,7 +11,7 @@ from pnneuron.analysis.cycles import crossings
 from pnneuron.dynamics.compartments import Compartments, smooth
 from pnneuron.dynamics.settling import until_settled
 from pnneuron.engines import Solver
-from pnneuron.errors import InputError, WorkError, check_count, check_number, collected_warnings, unknown
+from pnneuron.errors import InputError, WorkError, check_count, check_number, check_type, collected_warnings, unknown
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, Junction, Network, SectionState, Site, shifman
 from pnneuron.model.parameters import with_parameters
@@ -107,6 +107,7 @@ def williams_network(
     duration : float
         ms.
     """
+    check_type("`graph`", graph, nx.Graph, "a NetworkX graph")
     if junction not in JUNCTIONS:
         raise unknown("junction", junction, JUNCTIONS)
     size = math.sqrt(check_number("area", area, above=0) / math.pi)

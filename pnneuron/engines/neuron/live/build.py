@@ -24,10 +24,11 @@ from pnneuron.engines.neuron.stimuli import Change, aligned
 from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver, check_segments
 from pnneuron.engines.signals import Tap
 from pnneuron.errors import InputError, WorkError, check_number, collected_warnings, warn
-from pnneuron.model import Network, Probe, Result, Site
+from pnneuron.model import Cell, Network, Probe, Result, Site
 from pnneuron.model.cells import CellState
 from pnneuron.model.channels import slowest
 from pnneuron.model.fields import Cells
+from pnneuron.model.network import as_network
 from pnneuron.progress import Progress
 
 __all__ = ["LiveNetwork", "build", "connect"]
@@ -231,7 +232,7 @@ def _segment(cells: list[LiveCell | None], cell: int, site: Site) -> Any:
     return live and live.segment(site)
 
 
-def build(network: Network, segment_length: float = NEURON_SEGMENT_UM, *, parallel: bool = False) -> LiveNetwork:
+def build(network: Cell | Network, segment_length: float = NEURON_SEGMENT_UM, *, parallel: bool = False) -> LiveNetwork:
     """Build a network into live NEURON sections, with its stimuli, changing no global setting.
 
     Call ``live.run()``; or choose a solver, and call ``live.initialize()`` and your own ``h.continuerun``. The
@@ -239,15 +240,14 @@ def build(network: Network, segment_length: float = NEURON_SEGMENT_UM, *, parall
 
     Parameters
     ----------
-    network : Network
+    network : Cell or Network
     segment_length : float
         The longest segment, µm.
     parallel : bool
         Wire the junctions through ParallelContext, as threads and CoreNEURON need, and deal the cells out to its
         MPI ranks in turn. Every rank must make the same call. Such a network lasts until it is closed.
     """
-    if not isinstance(network, Network):
-        raise InputError(f"build takes a Network, not a {type(network).__name__}")
+    network = as_network(network, "build")
     return built(network, check_number("segment_length", segment_length, above=0), parallel=parallel)
 
 

@@ -15,7 +15,7 @@ from pnneuron.engines.neuron.compiling.loading import load_mechanisms
 from pnneuron.engines.neuron.live.session import configured
 from pnneuron.engines.neuron.nmodl.inserting import Inserted, Keeper
 from pnneuron.engines.run import Solver
-from pnneuron.errors import InputError, check_number, collected_warnings, unknown, warn
+from pnneuron.errors import InputError, check_number, check_type, collected_warnings, unknown, warn
 from pnneuron.model import Channel, Network, Section, TableGate, nmodl
 from pnneuron.model.channels import MAX_POWER
 from pnneuron.model.mechanisms import Mechanism
@@ -67,6 +67,7 @@ def channel_from_mod(
     InputError
         If the current is not ``g_max * product(gate ** power) * (v - reversal)``. The message names what does not fit.
     """
+    check_type("`parameters`", parameters, Mapping | None, "a mapping of names to numbers")
     mechanism = file if isinstance(file, Mechanism) else Mechanism(file)
     mechanism = mechanism.replace(**dict(parameters or {}))
     mechanism.check_usable()
