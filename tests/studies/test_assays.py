@@ -8,6 +8,7 @@ import pytest
 import pnneuron as pn
 from pnneuron.engines import Solver
 from pnneuron.studies.assays import run
+from pnneuron.studies.assays.catalogue import _first_enough
 from pnneuron.studies.assays.fish import ASSAYS, DRUGS, SCORED, warming
 
 ILIES = {"v_init": -60, "duration": 30}
@@ -214,3 +215,9 @@ def test_the_engines_agree_on_a_branched_cell(measure):
     for name in ("coupling", "sex_difference"):
         truth = measure(pair, name, Solver("neuron", segment_length=10))["model"]
         assert measure(pair, name)["model"] == pytest.approx(truth, rel=0.01)
+
+
+def test_a_chirp_is_found_although_only_stimuli_between_two_rungs_serve():
+    weak, strong = _first_enough(lambda g_max: 2 - g_max / 1300 if g_max < 250 else 3)
+    assert 90 <= weak < 1300 * 0.08 <= strong < 250
+    assert _first_enough(lambda g_max: 1.95) is None

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -284,6 +284,16 @@ def relay_lag(preparation: Preparation) -> Finding:
     return Finding(fish.lags(*phases), f"Of {len(phases[0]) * len(phases[1]):,} pairs.")
 
 
+def _first_enough(second_spike: Callable[[float], float]) -> tuple[float, float] | None:
+    """Return a stimulus that advances the second spike less than in the fish, and the next that does so enough."""
+
+    def climb(ladder: np.ndarray) -> tuple[float, float] | None:
+        return next((pair for pair in itertools.pairwise([0, *ladder]) if second_spike(pair[1]) <= fish.RELAY_T2), None)
+
+    # A strong one holds the relays above threshold, so all that serve may lie between two rungs.
+    return climb(_CHIRPS_NS) or climb(min(_CHIRPS_NS, key=second_spike) * 3 ** (np.arange(_FINER) / _FINER))
+
+
 def chirp_recovery(preparation: Preparation) -> Finding:
     """Excite the relays until their second spike comes as early as the fish's, and count the cycles out of step."""
     relays, settled = _relays(preparation.network), preparation.settled
@@ -300,10 +310,10 @@ def chirp_recovery(preparation: Preparation) -> Finding:
         # A skipped spike counts as late.
         return float(np.median([each.resetting()["t2"].fillna(3).to_numpy()[cells] for each in responses]))
 
-    strong = next((g for g in _CHIRPS_NS if second_spike(chirps(g), relays) <= fish.RELAY_T2), None)
-    if strong is None:
+    bracket = _first_enough(cache(lambda g_max: second_spike(chirps(g_max), relays)))
+    if bracket is None:
         return Finding({}, f"No stimulus up to {_CHIRPS_NS[-1]:,.0f} nS advances the relays as in the fish.")
-    weak = strong / 3 if strong > _CHIRPS_NS[0] else 0
+    weak, strong = bracket
     for _ in range(_HALVINGS):
         middle = (weak + strong) / 2
         weak, strong = (weak, middle) if second_spike(chirps(middle), relays) <= fish.RELAY_T2 else (middle, strong)
