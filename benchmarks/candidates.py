@@ -20,7 +20,7 @@ from pnneuron.engines import attempt
 from pnneuron.model import shifman
 from pnneuron.model.parameters import Parameters
 
-COUNT, TURNS, DT = 256, 15, 0.025
+COUNT, TURNS, DT = 256, 30, 0.025
 NAMES = ("na.g_max", "k.g_max", "leak.g_max")
 TRUTH, LOWER, UPPER = np.array([(0.12, 0.036, 0.0003), (0.001, 0.001, 1e-5), (1, 1, 1e-3)])
 NEUROPTIMUS = pn.Network(

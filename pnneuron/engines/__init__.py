@@ -1,7 +1,9 @@
 """Engines turn a `Network` into a `Result`. NEURON is the default and the truth."""
 
+import gc
 import importlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
 from typing import Any, overload
@@ -17,6 +19,7 @@ from pnneuron.model.network import as_network
 from pnneuron.progress import Progress, untimed
 
 __all__ = ["Solver", "prepare", "simulate"]
+_YOUNG_OBJECTS = 100_000
 
 
 @overload
@@ -87,10 +90,23 @@ def simulate(  # type: ignore[misc]
     solver = Solver.of(engine).changed(segment_length, dt, atol)
     record, probes = (list(x) if isinstance(x, Iterator) else x for x in (record, probes))  # type: ignore[assignment]
     networks = [each if duration is None else each.replace(duration=duration) for each in networks]
-    runs = [Run(each, solver, record, record_step, record_site, keep_state, until, probes) for each in networks]
-    sample_alike(runs, private=True)
-    results = _checked(runs, solver, progress)
+    with _seldom_collecting():
+        runs = [Run(each, solver, record, record_step, record_site, keep_state, until, probes) for each in networks]
+        sample_alike(runs, private=True)
+        results = _checked(runs, solver, progress)
+        del runs
     return results[0] if single else results
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Spare a list's short-lived objects from aging, for which Python would search all its objects for cycles."""
+    young, *older = gc.get_threshold()
+    gc.set_threshold(young and max(young, _YOUNG_OBJECTS), *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, *older)
 
 
 def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
@@ -127,6 +143,7 @@ def _said(messages: Mapping[str, str | None]) -> list[ModelWarning]:
     return [warn(kind, message) for kind, message in messages.items() if message]
 
 
+@_seldom_collecting()
 def attempt(
     networks: Sequence[Network],
     solver: Solver,

@@ -1,5 +1,7 @@
 """Many candidates in one call, of which any may fail."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -81,3 +83,11 @@ def test_the_results_of_a_list_have_times_of_their_own(engine):
     time = first.time
     time -= 3
     assert first.time[0] == -3 and second.time == pytest.approx(np.arange(501) * 0.01)
+
+
+def test_python_collects_its_garbage_as_before_after_a_run_or_its_refusal():
+    before = gc.get_threshold()
+    pn.simulate(pn.Network([pn.ilies.PACEMAKER], duration=10), "fast")
+    with pytest.raises(pn.InputError):
+        pn.simulate(pn.ilies.PACEMAKER, "fast", record=5)
+    assert gc.get_threshold() == before
