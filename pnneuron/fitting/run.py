@@ -159,14 +159,12 @@ def problem_from(target: str) -> dict[str, Any]:
 def _run_options(options: dict[str, Any], out: PathLike | None) -> RunOptions:
     if FileFunction.loading:
         raise InputError('the file starts a fit itself; put that under `if __name__ == "__main__":`')
-    known = [field.name for field in dataclasses.fields(RunOptions)]
-    for name in options.keys() - known:
-        raise unknown("argument of fit:", name, [*known, *fit.__kwdefaults__])  # type: ignore[misc]
+    run = RunOptions.of(options, "argument of fit:", fit.__kwdefaults__ or ())
     if out is not None:
         OutputFolder(out, overwrite=True)
     elif options.get("shard"):
         raise InputError("a `shard` needs the folder `out`, which all shards share")
-    return RunOptions(**options)
+    return run
 
 
 def _checked(targets: Any) -> tuple[Target, ...]:

@@ -10,17 +10,17 @@ import signal
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from types import FunctionType, ModuleType
 from typing import Any
 
-from pnneuron.errors import InputError, WorkError, check_count, check_number
+from pnneuron.errors import InputError, WorkError, check_count, check_number, unknown
 from pnneuron.extras import require
 from pnneuron.io.text import expanded
 from pnneuron.progress import Progress
@@ -61,6 +61,14 @@ class RunOptions:
     executor: Executor | None = None
     progress: bool = True
     allow_changed: bool = False
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], what: str, others: Iterable[str]) -> "RunOptions":
+        """Read a call's keywords. One that is unknown may be a slip for one of the call's `others`."""
+        known = [field.name for field in fields(cls)]
+        for name in options.keys() - known:
+            raise unknown(what, name, [*known, *others])
+        return cls(**options)
 
     def __post_init__(self) -> None:
         if self.workers is not None:

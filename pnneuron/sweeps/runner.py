@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pnneuron.engines import prepare
-from pnneuron.errors import InputError, check_count, spelled, unknown, warn, warnings_so_far
+from pnneuron.errors import InputError, check_count, spelled, warn, warnings_so_far
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.tables import read_table
 from pnneuron.io.text import PathLike
@@ -57,10 +57,7 @@ def call_study(
 ) -> StudyResult:
     """Do for a Python call what the study's command does. `options` may hold ``audit`` and ``figure_format``."""
     rest = {name: options.pop(name) for name in ("audit", "figure_format") if name in options}
-    known = [field.name for field in fields(RunOptions)]
-    for name in options.keys() - known:
-        raise unknown("option", name, [*known, "figure_format", *overrides])
-    run = RunOptions(**options)
+    run = RunOptions.of(options, "option", ["figure_format", *overrides])
     return run_study(study, study.spec(source, preset, overrides), out, run, **rest)
 
 
