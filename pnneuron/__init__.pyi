@@ -69,6 +69,7 @@ from .reports.results import StudyResult as StudyResult
 from .reports.style import use_style as use_style
 from .stats.anova import rank_anova as rank_anova
 from .stats.glm import fit_glm as fit_glm
+from .studies.apteronotus import apteronotus_network as apteronotus_network
 from .studies.assays.run import assay as assay
 from .studies.bifurcation import bifurcation as bifurcation
 from .studies.export import export_hoc as export_hoc

@@ -232,6 +232,19 @@ def williams(args: Namespace) -> "Network":
     return _changed(args, williams_network(graph, args.seed, fit=fit, **model), left)
 
 
+def _add_apteronotus(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--member", type=int, default=0, metavar="N", help="of the fitted ensemble; default: 0, the best"
+    )
+    _add_changes(parser, "k.reversal=-85")
+
+
+def _apteronotus(args: Namespace) -> "Network":
+    from pnneuron.studies.apteronotus import apteronotus_network
+
+    return _changed(args, apteronotus_network(args.seed, member=args.member), options.settings(args))
+
+
 def _add_file(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar=FILE)
     about = "compile and run the NMODL files that are saved in it, which can do whatever a program can"
@@ -259,6 +272,7 @@ class _Model(NamedTuple):
 
 
 _MODELS = {
+    "apteronotus": _Model("our own model, which was fitted to the fish", "--seed 1", _add_apteronotus, _apteronotus),
     "ilies": _Model(
         "a network of Ilieş and Zupanc; by default --np 86 --nr 20 --npp 7 --npr 7",
         "--np 10 --nr 5 --npp 3 --npr 3 --seed 1",

@@ -39,16 +39,21 @@ def cell(values: Values, kinetics: Mapping[str, tuple[SigmoidGate, ...]], popula
     of_all = values["relay_density"] if population == "relay" else 1.0
     densities = {"na": of_all * values["g_na"], "k": of_all * values["g_k"] * math.exp(values["spread_k"] * draw)}
 
-    def active(share: float) -> list[Channel]:
-        return [Channel(ion, share * g, values[f"e_{ion}"], kinetics[ion]) for ion, g in densities.items() if share]
+    def active(*shares: float) -> list[Channel]:
+        return [
+            Channel(ion, share * g, values[f"e_{ion}"], kinetics[ion], unitary=values.get("unitary"))
+            for (ion, g), share in zip(densities.items(), shares, strict=True)
+            if share
+        ]
 
+    in_soma, in_initial, in_axon = (values[f"{part}_share"] for part in ("soma", "initial", "axon"))
     leak = Channel("leak", values[f"{population}_g_leak"], values[f"{population}_e_leak"])
     axonal = Channel("leak", values["axon_g_leak"], values["axon_e_leak"])
     axon, dendrite = (values[f"{population}_{part}_length"] for part in ("axon", "dendrite"))
     sections = (
-        Section("soma", soma, soma, (*active(values["soma_share"]), leak)),
-        Section("initial", length, diameter, (*active(values["initial_share"]), axonal)),
-        Section("axon", axon, values["axon_diameter"], (*active(values["axon_share"]), axonal), lumped=True),
+        Section("soma", soma, soma, (*active(in_soma, values.get("soma_k_share", in_soma)), leak)),
+        Section("initial", length, diameter, (*active(in_initial, in_initial), axonal)),
+        Section("axon", axon, values["axon_diameter"], (*active(in_axon, in_axon), axonal), lumped=True),
         Section("dendrite", dendrite, _DENDRITE_UM[population], (leak,), lumped=True, parent=Site("soma", 0)),
     )
     return Cell(population, sections)

@@ -1,5 +1,9 @@
-"""The wiring of our own model of the nucleus, which ``fits/apteronotus.py`` fits to the fish."""
+"""Our own model of the nucleus: the wiring, and the fitted ensemble that ``apteronotus.csv`` holds."""
 
+import csv
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
 from statistics import NormalDist
 
 import networkx as nx
@@ -8,6 +12,7 @@ import numpy as np
 from pnneuron.errors import check_count
 from pnneuron.model import Network, apteronotus
 from pnneuron.model.apteronotus import PACEMAKERS, RELAYS, TO_PACEMAKERS, TO_RELAYS, Values
+from pnneuron.model.parameters import with_parameters
 from pnneuron.topology import empty_nucleus, ring_graph
 
 DURATION_MS, START_MV = 100.0, -65.0
@@ -51,3 +56,35 @@ def wired(values: Values, graph: nx.DiGraph, seed: int) -> Network:
         v_init=START_MV,
         seed=seed,
     )
+
+
+@cache
+def ensemble() -> list[dict[str, float]]:
+    """Return the parameters of each member, the best first."""
+    rows = list(csv.DictReader(Path(__file__).with_name("apteronotus.csv").read_text("utf-8").splitlines()))
+    members = [name for name in rows[0] if name.startswith("member_")]
+    return [{row["parameter"]: float(row[member]) for row in rows} for member in members]
+
+
+def apteronotus_network(seed: int = 0, *, member: int = 0, parameters: Mapping[str, float] | None = None) -> Network:
+    """Return the model of the nucleus that was fitted to the fish: 87 pacemakers and 20 relays at 27 °C.
+
+    Parameters
+    ----------
+    seed : int
+        Draws the graph, which cell has which density of K channels, and any noise.
+    member : int
+        Of the fitted ensemble, counted from 0, the best. What the members disagree on, the data do not fix.
+    parameters : mapping of str to float, optional
+        As in `with_parameters`.
+
+    Examples
+    --------
+    >>> import pnneuron as pn
+    >>> len(pn.apteronotus_network(seed=1))
+    107
+    """
+    values = ensemble()[check_count("member", member, at_most=len(ensemble()) - 1)]
+    network = wired(values, nucleus_graph(seed), seed)
+    thresholds = [values[f"{population}_threshold"] for population in network.populations]
+    return with_parameters(network.replace(threshold=thresholds), parameters or {})
