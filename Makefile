@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: quick test lint
+.PHONY: quick test lint docs
 
 quick: $(VENV)/core-installed
 	"$(VENV)/bin/python" -m pnneuron.grid --preset quick --out out/quick
@@ -15,6 +15,9 @@ lint: $(VENV)/dev-installed
 	"$(VENV)/bin/python" -m ruff format --check .
 	"$(VENV)/bin/python" -m mypy
 	"$(VENV)/bin/lint-imports"
+
+docs: $(VENV)/dev-installed
+	"$(VENV)/bin/python" -m sphinx --quiet --fail-on-warning --conf-dir docs . build/site
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv "$(VENV)"
