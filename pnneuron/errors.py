@@ -121,13 +121,20 @@ def warnings_so_far() -> list[str]:
     return [str(warning) for warning in _collected.get() or ()]
 
 
-def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
+def unknown(what: str, name: object, choices: Iterable[object]) -> InputError:
     """Build the error for a name that is not among `choices`, offering the nearest."""
-    known = list(choices)
+    known = [str(choice) for choice in choices]
     nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
     listed = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from: {listed}"
     return InputError(f"unknown {what} {name!r}; {hint}")
+
+
+def check_known(what: str, names: Iterable[object], choices: Collection[str]) -> None:
+    """Refuse the first of `names` that is not among `choices`."""
+    for name in names:
+        if name not in choices:
+            raise unknown(what, name, choices)
 
 
 def _only_poses(number: object) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from pnneuron.errors import InputError, check_count, check_number, unknown
+from pnneuron.errors import InputError, check_count, check_known, check_number
 from pnneuron.limits import MAX_JUNCTIONS
 
 # What `Network.select` takes: numbers, cells' names and populations' names.
@@ -49,10 +49,13 @@ class Part:
     def replace(self: T, **changes: Any) -> T:
         """Return a copy with some fields changed."""
         part: Any = self
-        names = [field.name for field in dataclasses.fields(part)]
-        for name in changes.keys() - set(names):
-            raise unknown(f"{type(self).__name__} field", name, names)
+        check_names(type(part), changes)
         return dataclasses.replace(part, **changes)
+
+
+def check_names(kind: Any, names: Iterable[str]) -> None:
+    """Refuse a name that is no field of the dataclass `kind`."""
+    check_known(f"{kind.__name__} field", names, [field.name for field in dataclasses.fields(kind)])
 
 
 def quantity(unit: str, scale: Scale, default: Any = dataclasses.MISSING, **bounds: float) -> Any:

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pnneuron.errors import InputError, check_number, unknown, warn
+from pnneuron.errors import InputError, check_known, check_number, warn
 from pnneuron.model import fields, nmodl
 
 _SAVED = ("file", "name", "position", "parameters", "source")
@@ -88,8 +88,7 @@ class Mechanism:
         declared = self.declared
         currents = {f"i{ion}" for ion in declared.ions}
         known = [*declared.parameters, *(name for name in declared.shared if name not in currents)]
-        for name in given.keys() - set(known):
-            raise unknown(f"parameter of {self.file}:", name, known)
+        check_known(f"parameter of {self.file}:", given, dict.fromkeys(known))
         concentrations = {x for ion in declared.ions for x in nmodl.ion_variables(ion)[1:3] if x in declared.shared}
         values = declared.parameters | given
         self.__dict__["parameters"] = tuple(
@@ -171,8 +170,7 @@ class Mechanism:
     @classmethod
     def from_data(cls, data: Mapping[str, Any], trusted: bool = False) -> "Mechanism":
         """The inverse of `to_data`. It reads no file, and the data cannot vouch for itself."""
-        for name in data.keys() - set(_SAVED):
-            raise unknown("Mechanism field", name, _SAVED)
+        check_known("Mechanism field", data, _SAVED)
         for name in ("file", "source"):
             if not data.get(name):
                 raise InputError(f"a Mechanism lacks its {name!r}")

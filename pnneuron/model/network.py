@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
@@ -375,16 +375,15 @@ class Network:
 
     def replace(self, **changes: Any) -> "Network":
         """Return a copy with some fields changed."""
-        names = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - set(names):
-            raise unknown("Network field", name, names)
+        fields.check_names(type(self), changes)
         if isinstance(changes.get("cells"), Sized) and len(changes["cells"]) != len(self):
             changes.setdefault("names", ())
         if type(self) is not Network or not _WIRING.isdisjoint(changes):
             return dataclasses.replace(self, **changes)
         copy = object.__new__(Network)
         # A network that an earlier release pickled has some fields only as the class's defaults.
-        copy.__dict__.update(self.__dict__ | {name: getattr(self, name) for name in names} | changes)
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        copy.__dict__.update(self.__dict__ | values | changes)
         copy._check_settings()
         return copy
 
@@ -424,8 +423,13 @@ class Network:
         **options
             Other fields of `Network`.
         """
-        check_type("`graph`", graph, _graph_class("Graph"), "a NetworkX graph")
-        nodes = node_order(graph)
+        import networkx as nx  # It takes a while, which a model without graphs is spared.
+
+        check_type("`graph`", graph, nx.Graph, "a NetworkX graph")
+        fields.check_names(cls, options)
+        if "edges" in options or "junctions" in options:
+            raise InputError("the graph gives the `edges` and their `junctions`; pass `junction`, or edit the graph")
+        nodes = _node_order(graph)
         options = _kept_settings(graph, nodes, options)
         number = {node: i for i, node in enumerate(nodes)}
         descriptions, populations = [], []
@@ -453,7 +457,9 @@ class Network:
         Nodes have a ``cell`` and a ``population``, and edges a ``junction``. An ohmic junction is one edge, though it
         acts both ways. All else is kept in attributes named ``pnneuron``.
         """
-        graph = _graph_class("DiGraph" if len(set(self.edges)) == len(self.edges) else "MultiDiGraph")()
+        import networkx as nx
+
+        graph = nx.DiGraph() if len(set(self.edges)) == len(self.edges) else nx.MultiDiGraph()
         settings = {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name not in _WIRING}
         by_cell = {
             name: settings.pop(name) for name in _BY_CELL if settings[name] and isinstance(settings[name], tuple)
@@ -499,16 +505,10 @@ def as_lone_cell(model: Any, caller: str, temperature: float | None = None) -> N
     return Network(network.cells, temperature=network.temperature if temperature is None else temperature)
 
 
-def node_order(graph: "nx.Graph") -> list[Any]:
+def _node_order(graph: "nx.Graph") -> list[Any]:
     """Return a graph's nodes in the order of the cells that they become."""
     nodes = list(graph)
     return sorted(nodes) if set(nodes) == set(range(len(nodes))) else nodes
-
-
-def _graph_class(name: str) -> Any:
-    import networkx  # It takes a while, which a model without graphs is spared.
-
-    return getattr(networkx, name)
 
 
 def _kept_settings(graph: "nx.Graph", nodes: list[Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -528,7 +528,7 @@ def _kept_settings(graph: "nx.Graph", nodes: list[Any], options: dict[str, Any])
     return settings | options
 
 
-def _pick(kind: type[T], named: object, offered: T | Mapping[str, T] | None, where: object) -> T:
+def _pick(kind: type[T], named: object, offered: T | Mapping[Any, T] | None, where: object) -> T:
     """Resolve a node's or an edge's attribute to a description."""
     if isinstance(named, kind):
         return named
@@ -537,9 +537,10 @@ def _pick(kind: type[T], named: object, offered: T | Mapping[str, T] | None, whe
     what = kind.__name__.lower()
     if named is None or not isinstance(offered, Mapping):
         raise InputError(f"{where!r} in the graph has no {what}: pass one, or name one in its {what!r} attribute")
-    if named not in offered:
+    if not isinstance(named, Hashable) or named not in offered:
         raise unknown(f"{what} at {where!r}:", named, offered)
-    return offered[str(named)]
+    check_type(f"the {what} {named!r}", offered[named], kind, f"a {kind.__name__}")
+    return offered[named]
 
 
 def is_noisy(network: Network) -> bool:

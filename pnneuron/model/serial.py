@@ -12,6 +12,7 @@ from pnneuron.limits import MAX_SAMPLES
 from pnneuron.model.cells import Cell, PeakState, Section, SectionState, Site
 from pnneuron.model.channels import Channel, Gate, TableGate
 from pnneuron.model.connections import Junction, Synapse
+from pnneuron.model.fields import check_names
 from pnneuron.model.mechanisms import Mechanism
 from pnneuron.model.network import Network
 from pnneuron.model.probes import Probe
@@ -149,12 +150,10 @@ def _item(name: str, items: Sequence[Any], index: Any) -> Any:
 
 
 def _construct(kind: Any, values: dict[str, Any]) -> Any:
-    declared = {field.name: field for field in dataclasses.fields(kind)}
-    for name in values.keys() - declared.keys():
-        raise unknown(f"{kind.__name__} field", name, declared)
-    for name, field in declared.items():
-        if name not in values and field.default is dataclasses.MISSING:
-            raise InputError(f"a {kind.__name__} lacks its {name!r}")
+    check_names(kind, values)
+    for field in dataclasses.fields(kind):
+        if field.name not in values and field.default is dataclasses.MISSING:
+            raise InputError(f"a {kind.__name__} lacks its {field.name!r}")
     return kind(**values)
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import cache, reduce
 from typing import Any, NamedTuple, TypeVar
 
-from pnneuron.errors import InputError, unknown
+from pnneuron.errors import InputError, check_known
 from pnneuron.model import fields, parameters, shifman
 from pnneuron.model.cells import Cell, Site
 from pnneuron.model.connections import Synapse
@@ -258,8 +258,7 @@ def _add_unitary(
     if not names:
         raise InputError("ChannelNoise needs a gated channel, and its cells have none")
     wanted = dict(noise.unitary) if isinstance(noise.unitary, tuple) else dict.fromkeys(names, noise.unitary)
-    for name in wanted.keys() - names.keys():
-        raise unknown("gated channel", name, names)
+    check_known("gated channel", wanted, names)
     by_kind = {kind: _unitary(kinds[kind], wanted) for kind in {int(which[i]) for i in cells}}
     for i in cells:
         channels = by_kind[int(which[i])]

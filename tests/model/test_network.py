@@ -100,3 +100,17 @@ def test_a_sigmoid_gates_longest_time_constant_is_that_of_its_kinetics():
     for centre, above, below in rng.uniform([-200, 0.1, 0.1], [150, 40, 40], (50, 3)):
         gate = pn.SigmoidGate("x", 1, True, -50, 5, 3, centre, above, below, q10=2)
         assert slowest(gate, 20) == pytest.approx(gate.kinetics(v, 20)[1].max(), rel=1e-4)
+
+
+def test_a_graph_may_number_its_populations_and_its_options_are_checked():
+    graph, gap = nx.DiGraph([(0, 1)]), ilies.JUNCTION
+    nx.set_node_attributes(graph, 7, "population")
+    assert pn.Network.from_graph(graph, {7: ilies.RELAY}, gap).cells == (ilies.RELAY,) * 2
+    for cells, options, message in [
+        ({8: ilies.RELAY}, {}, "choose from: 8"),
+        ({7: "relay"}, {}, "must be a Cell"),
+        (ilies.RELAY, {"duraton": 5}, "did you mean 'duration'"),
+        (ilies.RELAY, {"edges": []}, "the graph gives"),
+    ]:
+        with pytest.raises(pn.InputError, match=message):
+            pn.Network.from_graph(graph, cells, gap, **options)
