@@ -111,6 +111,9 @@ def count(owner: Any, field: str, **bounds: int) -> None:
 
 def numbers(owner: Any, field: str, **bounds: float) -> None:
     """Store the field as a tuple of finite floats within the bounds."""
+    # A mapping would give its keys, a set an order of its own, and bytes their codes.
+    if isinstance(owner.__dict__[field], Mapping | set | frozenset | bytes):
+        raise InputError(f"{field} must be a sequence of numbers, not a {type(owner.__dict__[field]).__name__}")
     owner.__dict__[field] = tuple(check_number(field, x, **bounds) for x in _sequence(owner, field))
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
@@ -185,7 +185,7 @@ def _source(given: Any) -> Poisson | int | str | tuple[str, ...] | tuple[float, 
         return given
     if isinstance(given, Integral | str):
         return fields.cell_words(given)[0]  # type: ignore[arg-type]
-    if isinstance(given, Waveform) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
+    if isinstance(given, Mapping | bytes) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
         raise InputError(
             f"a source is a list of times such as [20.0], a Poisson, or a cell by its number or name; not {given!r}"
         )

@@ -56,6 +56,8 @@ def test_a_network_is_a_value():
         ({"junctions": [pn.Junction("ohmic", 1, pre=pn.Site("axn"))]}, "did you mean 'axon'"),
         ({"duration": float("nan")}, "finite"),
         ({"threshold": [0.0]}, "1 entries for 2 cells"),
+        ({"threshold": {0: -20, 1: -30}}, "not a dict"),
+        ({"threshold": {-20, -30}}, "not a set"),
         ({"synapses": [pn.Synapse(2, 0, 1)]}, "Synapse targets .* no cell 2"),
         ({"initial_state": [[pn.SectionState([0], [0.5])] * 2] * 2}, "needs 3 gate values"),
         ({"cells": [ilies.RELAY] * 100_001}, "100,000"),

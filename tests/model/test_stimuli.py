@@ -262,3 +262,9 @@ def test_a_channel_with_one_of_our_names_is_told_from_ours():
 def test_what_is_endless_is_refused(call):
     with pytest.raises(pn.InputError):
         call()
+
+
+@pytest.mark.parametrize("source", [{0: [20.0]}, b"relay", STEP])
+def test_what_is_no_list_of_times_is_no_source(source):
+    with pytest.raises(pn.InputError, match="a source is"):
+        pn.Projection(source, 1, pn.Receptor(1, 2), 1)
