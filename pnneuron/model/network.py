@@ -296,7 +296,7 @@ class Network:
                 changes[name] = [values[i] for i in numbers]
         joined = set(edges)
         for name in ("synapses", "stimuli"):
-            changes[name] = [kept for each in getattr(self, name) if (kept := restricted(self, each, numbers, joined))]
+            changes[name] = [kept for each in getattr(self, name) for kept in restricted(self, each, numbers, joined)]
         return self.replace(**changes)
 
     def without_cells(self, cells: fields.Cells) -> "Network":

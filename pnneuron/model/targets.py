@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from pnneuron.errors import InputError, check_known
 from pnneuron.model import fields, parameters, shifman
@@ -22,7 +22,7 @@ from pnneuron.model.waveform import Waveform
 MIN_CHANNELS = 100
 _MOVABLE = ("g_max", "reversal", "bias")
 
-T = TypeVar("T", bound=Stimulus | Synapse | Projection)
+Input = Stimulus | Synapse | Projection
 
 
 class Electrode(NamedTuple):
@@ -158,7 +158,7 @@ def _together(schedules: list[tuple[Scheduled, bool]], joint: dict[tuple[int, ..
     return target._replace(waveform=joint[key])
 
 
-def _cells(network: Any, stimulus: Stimulus | Synapse | Projection) -> tuple[int, ...]:
+def _cells(network: Any, stimulus: Input) -> tuple[int, ...]:
     try:
         if isinstance(stimulus, Projection):
             return network.select(stimulus.targets)
@@ -171,40 +171,52 @@ def _on_each_cell(network: Any, stimulus: Clamp) -> list[Clamp]:
     return [stimulus if stimulus.cell == i else replace(stimulus, cell=i) for i in _cells(network, stimulus)]
 
 
-def restricted(network: Any, stimulus: T, numbers: Mapping[int, int], edges: Container[int]) -> T | None:
-    """Return the stimulus for a part of the network: the cells that have new `numbers`, and some `edges`."""
+def restricted(network: Any, stimulus: Input, numbers: Mapping[int, int], edges: Container[int]) -> list[Input]:
+    """Return what is left of a stimulus in a part of the network: the cells with new `numbers`, and some `edges`."""
     kept = [i for i in _cells(network, stimulus) if i in numbers]
+    if not kept:
+        return []
+    cells = sorted(numbers[i] for i in kept)
+    if isinstance(stimulus, Projection):
+        return [*_restricted_projection(network, stimulus, numbers, cells)]
+    if isinstance(stimulus, Clamp | Synapse):
+        return [replace(stimulus, cell=cells)]
     if isinstance(stimulus, Schedule):
         moved = _scheduled(network, stimulus, _cells(network, stimulus))
         if not any(target.cell in numbers or target.edge in edges for target in moved):
-            return None
+            return []
     elif isinstance(stimulus, ChannelNoise):
         names = _gated_channels(network, kept)
         if not names:
-            return None
+            return []
         if isinstance(stimulus.unitary, tuple):
             if not (unitary := [pair for pair in stimulus.unitary if pair[0] in names]):
-                return None
+                return []
             stimulus = replace(stimulus, unitary=unitary)
-    if not kept:
-        return None
-    if isinstance(stimulus, Projection):
-        carried = [replace(each, cell=numbers[each.cell]) for each in stimulus.carried if each.cell in numbers]
-        source = _kept_source(network, stimulus, numbers)
-        return replace(stimulus, source=source, targets=sorted(numbers[i] for i in kept), carried=tuple(carried))
-    if isinstance(stimulus, Clamp | Synapse):
-        return replace(stimulus, cell=sorted(numbers[i] for i in kept))
-    return stimulus if stimulus.cells is None else replace(stimulus, cells=sorted(numbers[i] for i in kept))
+    return [stimulus if stimulus.cells is None else replace(stimulus, cells=cells)]
 
 
-def _kept_source(network: Any, projection: Projection, numbers: Mapping[int, int]) -> Any:
-    """Return a projection's source in a part of the network. Cells that are cut off leave an empty list of times."""
-    source = projection.source
-    if not projection.from_cells:
-        return source
+def _restricted_projection(
+    network: Any, projection: Projection, numbers: Mapping[int, int], targets: list[int]
+) -> list[Projection]:
+    """Renumber a projection. Sources that are cut off leave an empty list of times."""
+    carried = tuple(replace(each, cell=numbers[each.cell]) for each in projection.carried if each.cell in numbers)
+
+    def onto(cells: list[int], source: Any) -> Projection:
+        return replace(projection, source=source, targets=cells, carried=carried)
+
+    source, sources = projection.source, _sources(network, projection)
+    if not sources:
+        return [onto(targets, source)]
     if isinstance(source, int):
-        return numbers.get(source, ())
-    return [word for word in fields.cell_words(source) if any(i in numbers for i in network.select(word))]
+        return [onto(targets, numbers.get(source, ()))]
+    words = [word for word in fields.cell_words(source) if any(i in numbers for i in network.select(word))]
+    left = [numbers[i] for i in sources if i in numbers]
+    if len(sources) > 1 and len(left) == 1 and left[0] in targets:
+        # One of several sources does not reach itself, but a lone one would.
+        others = [cell for cell in targets if cell not in left]
+        return [onto(others, words), onto(left, ())] if others else [onto(left, ())]
+    return [onto(targets, words)]
 
 
 def _site(cell: Cell, site: Site | None) -> Site:

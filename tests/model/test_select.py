@@ -104,3 +104,14 @@ def test_a_subset_keeps_what_belongs_to_its_cells():
     apart = whole.subset(["d", 0], junctions=False)
     assert not apart.edges and apart.stimuli == (pn.CurrentClamp(0, 1), *stimuli[3:])
     assert not whole.subset("load").stimuli
+
+
+def test_a_subset_gives_no_cell_a_synapse_onto_itself_that_it_did_not_have():
+    def contacts(source, cells):
+        whole = NETWORK.replace(synapses=[pn.Projection(source, [0, 1, 2], pn.Receptor(1, 2), 5)])
+        return {contact.cell: contact.sources for contact in whole.subset(cells).targets.synapses}
+
+    assert contacts("pacemaker", [0]) == {0: ()}
+    assert contacts("pacemaker", [0, 1]) == {0: (), 1: (0,)}
+    assert contacts("pacemaker", [0, 2]) == {0: (1,), 1: (0,)}
+    assert contacts("a", [0]) == contacts(0, [0]) == {0: (0,)}
