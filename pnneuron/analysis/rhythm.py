@@ -198,7 +198,8 @@ def _of_result(result: Result, window: Window, smallest: float) -> tuple[list[np
     """Return each cell's spike times, and the traces that show them."""
     network, time = result.network, result.time
     active, traces = gated(network), {}
-    probed = [(x.cell, v) for x, v in zip(result.probes, result.signals, strict=False) if x.variable == "v"]
+    signals = zip(result.probes, result.signals, strict=False)
+    probed = [(network.select_one(probe.cell), v) for probe, v in signals if probe.variable == "v"]
     potentials = dict(reversed(probed)) | dict(zip(result.recorded, result.traces, strict=True))
     for cell, v in potentials.items() if len(time) > 2 else ():
         traces[cell] = _trace(time[0], time[1] - time[0], v, window, smallest if active[cell] else np.inf)

@@ -256,7 +256,7 @@ def test_doubtful_input_is_a_warning():
 def test_a_probe_of_the_potential_serves_as_a_trace_and_a_clamps_command_is_doubted():
     lone = pn.Network([pn.ilies.PACEMAKER], threshold=90, duration=30)
     with pytest.warns(pn.ModelWarning, match="never crosses"):
-        result = pn.simulate(lone, "fast", probes=[pn.Probe(0, "na.m"), pn.Probe(0)])
+        result = pn.simulate(lone, "fast", probes=[pn.Probe(0, "na.m"), pn.Probe("pacemaker")])
     assert pn.rhythm(result, (15, None)).frequency == pytest.approx(783, abs=2)
     clamped = lone.replace(stimuli=[pn.VoltageClamp(0, pn.Waveform.train(2, 1, 5, 5, 50, baseline=-70))])
     with pytest.warns(pn.ModelWarning, match="may be the command"):
