@@ -5,7 +5,7 @@ Each cell's onsets are assigned to the network's cycles, so that a skipped or ex
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pnneuron.analysis.locking import judge_locking
-from pnneuron.analysis.trains import as_trains, padded
-from pnneuron.errors import InputError, check_count, check_number, check_type, unknown, warn
-from pnneuron.model import Result
+from pnneuron.analysis.trains import as_trains, padded, populations_of
+from pnneuron.errors import InputError, check_count, check_number, unknown, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -238,11 +237,7 @@ def chirp_response(
         How far, in cycles, a locked cell's phase may wander over the 20 cycles before the stimulus.
     """
     trains = as_trains(onsets)
-    check_type("`populations`", populations, Iterable | None, "a name for each cell")
-    usual = onsets.network.populations if isinstance(onsets, Result) else ("cell",) * len(trains)
-    names = usual if populations is None else tuple(populations)
-    if len(names) != len(trains):
-        raise InputError(f"there are {len(names)} populations for {len(trains)} cells")
+    names = populations_of(onsets, populations, len(trains))
     stimulus, cycles = check_number("stimulus", stimulus), check_count("cycles", cycles, at_least=RECOVERY_CYCLES)
     baseline = lucas_locking(trains, stimulus, check_number("tolerance", tolerance, above=0))
     if baseline.reason:

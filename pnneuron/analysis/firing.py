@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
 from pnneuron.analysis.locking import is_driven, phase_locking, separate_parts
-from pnneuron.analysis.trains import as_trains, checked_window, padded, rate_of, warn_of_seconds
+from pnneuron.analysis.trains import as_trains, checked_window, padded, populations_of, rate_of, warn_of_seconds
 from pnneuron.errors import InputError, check_count, check_number, unknown, warn
 from pnneuron.model import Result
 from pnneuron.model.network import is_noisy
@@ -102,20 +102,19 @@ class _Trains(NamedTuple):
 
 
 def _trains(source: Source, duration: float | None, populations: Sequence[str] | None, window: Any) -> _Trains:
-    spikes, names = as_trains(source), ()
+    spikes = as_trains(source)
+    names: Sequence[str] = ()
     first = min((train[0] for train in spikes if len(train)), default=0.0)
     last = max((train[-1] for train in spikes if len(train)), default=0.0)
     if isinstance(source, Result):
         if duration is not None or populations is not None:
             raise InputError("a Result knows its duration and populations; give those only with plain spike times")
-        duration, populations, names = source.duration, source.network.populations, source.network.names  # type: ignore[assignment]
+        duration, names = source.duration, source.network.names
     elif first < 0:
         raise InputError("spike times must be counted from 0 on")
     elif duration is not None:
         duration = check_number("duration", duration, at_least=last)
-    populations = ["cell"] * len(spikes) if populations is None else list(map(str, populations))
-    if len(populations) != len(spikes):
-        raise InputError(f"populations has {len(populations)} entries for {len(spikes)} cells")
+    populations = [str(name) for name in populations_of(source, populations, len(spikes))]
     start, end = (first, last) if duration is None else (0.0, duration)
     if window is not None:
         asked = checked_window(window, None if duration is None else (start, end))

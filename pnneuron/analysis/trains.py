@@ -1,6 +1,6 @@
 """Spike trains as users give them, and what one train says of its cell: whether it fires, and how fast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,18 @@ def as_train(source: Any, caller: str) -> Any:
     if len(trains) > 1:
         raise InputError(f"{caller} takes one cell's times, and these are of {len(trains)}; pass result.spikes[0]")
     return trains[0]
+
+
+def populations_of(source: Any, populations: Any, cells: int) -> tuple[Any, ...]:
+    """Return the population of each of the `cells`: as given, or else a `Result`'s, or else ``cell``."""
+    if populations is None:
+        return source.network.populations if isinstance(source, Result) else ("cell",) * cells
+    if isinstance(populations, str | bytes | Mapping) or not isinstance(populations, Iterable):
+        raise InputError(f"`populations` must list a name for each cell, not be {populations!r}")
+    names = tuple(populations)
+    if len(names) != cells:
+        raise InputError(f"there are {len(names)} populations for {cells} cells")
+    return names
 
 
 def _is_padded(train: Any) -> bool:

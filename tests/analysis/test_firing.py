@@ -55,3 +55,12 @@ def test_the_four_metrics_by_population():
     expected = {"a_frequency": 710, "a_between_iqr": 20, "a_stable": 1, "b_stable": 0.5, "network_frequency": 710}
     assert {name: summary[name] for name in expected} == pytest.approx(expected, abs=1e-3)
     assert summary["a_within_iqr"] < 1e-3 and summary["synchronized"] is False
+
+
+@pytest.mark.parametrize("populations", ["relay", 5, dict.fromkeys(range(5), "relay"), ["relay"] * 4])
+def test_populations_are_a_name_for_each_cell(populations):
+    trains = [train(800)] * 5
+    with pytest.raises(pn.InputError, match="populations"):
+        pn.firing_summary(trains, populations=populations)
+    with pytest.raises(pn.InputError, match="populations"):
+        pn.chirp_response(trains, 50, populations)
