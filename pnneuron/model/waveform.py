@@ -159,11 +159,11 @@ class Waveform(fields.Part):
 
     def with_amplitude(self, amplitude: float) -> "Waveform":
         """Return the waveform stretched, around its first value, to another `amplitude`."""
-        first = self.values[0]
+        first, amplitude = self.values[0], check_number("amplitude", amplitude)
         if amplitude == self.amplitude:
             return self
         if len(self.values) == 1:
-            return Waveform(self.times, [amplitude])
+            return Waveform(self.times, [amplitude])._made(self._unit)
         if self.amplitude == first:
             raise InputError("a flat waveform has no shape to give an amplitude to; build it with another amplitude")
         values = first + (self.values - first) / (self.amplitude - first) * (amplitude - first)
@@ -175,6 +175,8 @@ class Waveform(fields.Part):
         With a `rate` (per ms), the mean is weighted by ``exp(-rate * (end - t))``.
         """
         edges = as_floats("edges", edges, "ms")
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise InputError("`edges` must be two or more increasing times")
         inner = self.times[np.searchsorted(self.times, edges[0]) : np.searchsorted(self.times, edges[-1])]
         cuts = np.union1d(edges, inner)
         first, last, width = self(cuts[:-1]), self(cuts[1:], before=True), np.diff(cuts)
@@ -217,7 +219,9 @@ class Waveform(fields.Part):
         pieces = np.ceil(np.sqrt(np.abs(rises[0] * rises[1]) / 4 / _PRODUCT_TOLERANCE)).clip(1).astype(int)
         ends = np.r_[0, np.cumsum(pieces)]
         check_count("a waveform's number of samples", ends[-1], at_most=MAX_SAMPLES)
-        return self._combined(factor, np.multiply, np.unique(np.interp(np.arange(ends[-1] + 1), ends, times)))
+        product = self._combined(factor, np.multiply, np.unique(np.interp(np.arange(ends[-1] + 1), ends, times)))
+        # A plain factor keeps the other's unit. What two units make, such as nS times mV, is the user's to scale.
+        return product if self._unit and factor._unit else product._made(self._unit or factor._unit)
 
     __radd__, __rmul__ = __add__, __mul__
 

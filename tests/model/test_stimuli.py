@@ -183,6 +183,7 @@ def test_a_waveform_converts_quantities_and_serves_only_what_takes_them():
     recorded = pn.Waveform(np.array([0.01, 0.01, 0.03, 0.03]) * pq.s, np.array([0.0, 5, 5, 0]) * pq.pA)
     for waveform in (
         recorded,
+        STEP * recorded,
         pn.Waveform.step(10, 30, 5 * pq.pA),
         2 * pn.Waveform.train(0, 20, 50, 2, 2.5 * pq.pA).shifted(10) + 0,
         pn.Waveform.sampled([0, 5, 0] * pq.pA, 0.1 * pq.kHz, start=0.01 * pq.s),
@@ -201,6 +202,8 @@ def test_a_waveform_converts_quantities_and_serves_only_what_takes_them():
         lambda: pn.Waveform([0, 1], [0, 1] * pq.s),
         lambda: pn.Waveform([0, 1], np.ma.array([0, 1], mask=[0, 1])),
         lambda: pn.Waveform.sine(0, 1 * pq.s, 10, 1),
+        lambda: STEP.with_amplitude(5 * pq.pA),
+        lambda: pn.VoltageClamp(0, pn.Waveform([0], [5] * pq.pA).with_amplitude(2)),
         lambda: pn.Waveform([0], [1] * pq.pA) + pn.Waveform([0], [1] * pq.mV),
         lambda: pn.Channel("leak", 0.001, -0.065 * pq.V),
         lambda: pn.SectionState([-0.065] * pq.V),
@@ -268,3 +271,9 @@ def test_what_is_endless_is_refused(call):
 def test_what_is_no_list_of_times_is_no_source(source):
     with pytest.raises(pn.InputError, match="a source is"):
         pn.Projection(source, 1, pn.Receptor(1, 2), 1)
+
+
+@pytest.mark.parametrize("edges", [3, [], [3, 0], [0, 1, 1, 3]])
+def test_a_mean_needs_increasing_edges(edges):
+    with pytest.raises(pn.InputError, match="increasing"):
+        STEP.mean(edges)
