@@ -188,15 +188,30 @@ def _swap_ends(graph: nx.Graph, edges: list[Edge], rng: np.random.Generator) -> 
     graph.add_edges_from(edges)
 
 
+def _adjacency(graph: nx.Graph) -> np.ndarray:
+    """Return the weight with which each row's node acts on each column's."""
+    edges = list(graph.edges(data=True))
+    for _, _, data in edges:
+        check_number("an edge's weight", data.get("weight", 1.0))
+    weights = nx.to_numpy_array(graph)
+    if graph.is_directed():
+        number = {node: i for i, node in enumerate(graph)}
+        for pre, post, data in edges:
+            if getattr(data.get("junction"), "kind", None) == "ohmic":
+                weights[number[post], number[pre]] += data.get("weight", 1.0)
+    return weights
+
+
 def laplacian_spectrum(graph: nx.Graph) -> np.ndarray:
     """Return the eigenvalues of ``L = D_in - A``, complex for a directed graph, in order of magnitude.
 
     The first is 0. λ2, here and in Williams et al., is the magnitude of the second: ``abs(spectrum[1])``.
+    An edge whose ``junction`` is an ohmic `Junction`, as from `Network.to_graph`, counts in both directions.
     """
     check_type("`graph`", graph, nx.Graph, "a NetworkX graph, such as network.to_graph()")
     if not 0 < len(graph) <= MAX_NODES:
         raise InputError(f"the full spectrum takes a graph of 1 to {MAX_NODES:,} nodes, not {len(graph):,}")
-    inputs = nx.to_numpy_array(graph).T
+    inputs = _adjacency(graph).T
     laplacian = np.diag(inputs.sum(axis=1)) - inputs
     values = np.linalg.eigvals(laplacian).astype(complex) if graph.is_directed() else np.linalg.eigvalsh(laplacian)
     return values[np.lexsort((values.imag, np.abs(values)))]

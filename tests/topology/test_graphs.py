@@ -89,3 +89,11 @@ def test_a_directed_spectrum_is_complex_and_uses_in_degrees():
 def test_bad_graphs_are_refused(make, message):
     with pytest.raises(pn.InputError, match=message):
         make()
+
+
+def test_the_spectrum_of_a_networks_graph_counts_ohmic_junctions_both_ways():
+    ring = nx.cycle_graph(8)
+    network = pn.Network.from_graph(ring, pn.ilies.PACEMAKER, pn.Junction("ohmic", 5))
+    assert pn.laplacian_spectrum(network.to_graph()) == pytest.approx(pn.laplacian_spectrum(ring), abs=1e-9)
+    with pytest.raises(pn.InputError, match="weight must be finite"):
+        pn.laplacian_spectrum(nx.Graph([(0, 1, {"weight": np.nan})]))
