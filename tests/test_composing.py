@@ -207,3 +207,16 @@ def test_a_notebook_shows_short_tables_in_which_names_stay_text():
 def test_help_shows_signatures_of_a_readable_length():
     assert "kuramoto(spikes)\n" in pydoc.plaintext.document(pn.kuramoto)
     assert "numpy._typing" not in "".join(pydoc.plaintext.document(getattr(pn, name)) for name in CALLS)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: pn.rank_anova([1, 2, 3], [0.1, np.inf, 0.3], list("aab")),
+        lambda: pn.sync_time([0, 1, 2], [np.nan, 1, 1]),
+        lambda: pn.HHGate("m").kinetics(-60, np.nan),
+    ],
+)
+def test_what_is_no_finite_number_is_an_input_error(call):
+    with pytest.raises(pn.InputError):
+        call()

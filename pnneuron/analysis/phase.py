@@ -50,6 +50,8 @@ def sync_time(time: ArrayLike, r: ArrayLike, threshold: float = SYNC_THRESHOLD) 
     time, r = as_floats("`time`", time, "ms"), as_floats("`r`", r, None)
     if time.ndim != 1 or time.shape != r.shape:
         raise InputError(f"`time` and `r` must be two lists of one length, not of shapes {time.shape} and {r.shape}")
+    if not (np.isfinite(time).all() and np.isfinite(r).all()):
+        raise InputError("`time` and `r` must be finite; leave out the samples that have no value")
     reached = np.flatnonzero(r >= check_number("threshold", threshold, above=0, at_most=1))
     if not len(reached):
         return None

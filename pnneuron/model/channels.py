@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, exprel
 
 from pnneuron.arrays import as_floats
-from pnneuron.errors import InputError, unknown
+from pnneuron.errors import InputError, check_number, unknown
 from pnneuron.model import fields
 
 MAX_POWER = 8
@@ -164,7 +164,7 @@ Gate = HHGate | SigmoidGate | TableGate
 
 def warming(gate: Gate, temperature: float) -> float:
     """Return the factor on a gate's rates at `temperature`."""
-    return gate.q10 ** ((temperature - gate.reference_temperature) / 10)
+    return gate.q10 ** ((check_number("temperature", temperature) - gate.reference_temperature) / 10)
 
 
 @lru_cache(maxsize=256)

@@ -52,6 +52,8 @@ def rank_anova(values: ArrayLike, phase: ArrayLike, cell_type: ArrayLike, bins: 
     data = pd.DataFrame(columns).dropna()
     if data.empty:
         raise InputError("the ANOVA has no complete rows")
+    if np.isinf(data["phase"]).any():
+        raise InputError("`phase` has an infinite value; give NaN for one that is missing")
     data["phase"] = (data["phase"] % 1 * check_count("bins", bins, at_least=2)).astype(int)
     data["value"] = data["value"].rank()
     with warnings.catch_warnings():
