@@ -125,6 +125,11 @@ class Cycles(NamedTuple):
     extra: int
     breaks: int
 
+    @property
+    def used(self) -> int:
+        """The number of intervals that were measured."""
+        return sum(int(mask.sum()) for mask in self.measured)
+
 
 def precision(times: ArrayLike) -> Precision:
     """Measure a clock's precision from the time of each cycle, simulated or recorded.
@@ -151,20 +156,9 @@ def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:
     """Measure one clock from several trains, such as sweeps or copies of a cell, each at its own frequency."""
     checked = [checked_times(train) for train in trains]
     events, steps = zip(*map(excursions, checked), strict=True)
-    masks = [_within(times, each) for times, each in zip(checked, events, strict=True)]
-    found = [cycles_of(times, mask) for times, mask in zip(checked, masks, strict=True)]
-    signs = np.sign([each.size for train in events for each in train])
-    intervals = [run for each in found for run in each.runs]
-    measured = [mask for each in found for mask in each.measured]
-    missed, extra, breaks = (sum(getattr(each, name) for each in found) for name in ("missed", "extra", "breaks"))
-    if not intervals:
-        why = " between their chirps, rises and falls" if len(signs) else ", so they are not those of a clock"
-        raise InputError(f"these times hold no {MIN_CYCLES} regular cycles in a row{why}")
-    used, given = sum(int(mask.sum()) for mask in measured), sum(int((~mask).sum()) for mask in masks)
-    if used < (1 - _WARN_SHARE) * given:
-        counts = f"{missed:,} missed, {extra:,} extra, {breaks:,} breaks"
-        warn("cycles", f"only {used:,} of {given:,} intervals are regular cycles ({counts}); check their detection")
-    runs = [run / run.mean() for run in intervals]
+    cycles = _regular_cycles(checked, events)
+    measured, used = cycles.measured, cycles.used
+    runs = [run / run.mean() for run in cycles.runs]
     fit = _fit_spectrum(_spectrum_of(runs))
     slow = [_slow_course(run, fit) for run in runs]
     steady = [run - course for run, course in zip(runs, slow, strict=True)]
@@ -180,16 +174,42 @@ def pooled_precision(trains: Sequence[ArrayLike]) -> Precision:
             "bounds; measure a steady stretch",
         )
     accumulating, accumulating_interval, resolved = _accumulating(fit, excursion or _may_be_rounding(fit, runs))
+    sizes = np.array([each.size for train in events for each in train])
     return Precision(
-        float(np.concatenate(intervals).mean()),
-        *(cv, jitter, accumulating),
-        *(cv_interval, jitter_interval, accumulating_interval),
-        resolved,
-        float(np.concatenate(slow).std()) if any(map(np.ptp, slow)) else 0.0,
-        *(used, missed, extra, breaks),
-        allan_deviation(runs),
-        *(int((signs > 0).sum()), int((signs < 0).sum()), excursion),
+        period=float(np.concatenate(cycles.runs).mean()),
+        cv=cv,
+        jitter=jitter,
+        accumulating_cv=accumulating,
+        cv_interval=cv_interval,
+        jitter_interval=jitter_interval,
+        accumulating_cv_interval=accumulating_interval,
+        resolved=resolved,
+        drift=float(np.concatenate(slow).std()) if any(map(np.ptp, slow)) else 0.0,
+        cycles=used,
+        missed=cycles.missed,
+        extra=cycles.extra,
+        breaks=cycles.breaks,
+        allan=allan_deviation(runs),
+        modulations=int((sizes > 0).sum()),
+        falls=int((sizes < 0).sum()),
+        excursion=excursion,
     )
+
+
+def _regular_cycles(trains: list[np.ndarray], events: Sequence[list[Excursion]]) -> Cycles:
+    """Pool the cycles that lie outside each train's `events`. Refuse if there are none, and warn if many are lost."""
+    masks = [_within(times, each) for times, each in zip(trains, events, strict=True)]
+    found = [cycles_of(times, mask) for times, mask in zip(trains, masks, strict=True)]
+    runs, measured = [run for each in found for run in each.runs], [mask for each in found for mask in each.measured]
+    missed, extra, breaks = (sum(getattr(each, name) for each in found) for name in ("missed", "extra", "breaks"))
+    if not runs:
+        why = " between their chirps, rises and falls" if any(events) else ", so they are not those of a clock"
+        raise InputError(f"these times hold no {MIN_CYCLES} regular cycles in a row{why}")
+    pooled, given = Cycles(runs, measured, missed, extra, breaks), sum(int((~mask).sum()) for mask in masks)
+    if (used := pooled.used) < (1 - _WARN_SHARE) * given:
+        counts = f"{missed:,} missed, {extra:,} extra, {breaks:,} breaks"
+        warn("cycles", f"only {used:,} of {given:,} intervals are regular cycles ({counts}); check their detection")
+    return pooled
 
 
 def _within(times: np.ndarray, events: list[Excursion]) -> np.ndarray:
@@ -399,7 +419,7 @@ def _fitted(spectrum: _Spectrum, band: float, start: np.ndarray, *, hold: bool =
     """Maximize the likelihood by Fisher scoring. With `hold`, c² stays as it starts."""
     shapes, weights = _shapes(spectrum.frequency, band, len(start) > 2), start
     power, deviance = spectrum.residuals(shapes @ weights + _TINY)
-    held = start[: int(hold)]
+    held = start[:1] if hold else start[:0]
     for _ in range(100):
         trust = np.sqrt(spectrum.size) / (shapes @ weights + _TINY)
         design = shapes[:, len(held) :] * trust[:, None]

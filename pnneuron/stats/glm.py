@@ -3,7 +3,7 @@
 import itertools
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -134,7 +134,7 @@ def build_design(predictors: Predictors) -> Design:
     A term that simpler terms span is left out. Terms of one degree that span each other stay in the basis,
     so that the rest are estimated rightly, but all of them are flagged: their effect is a shared one.
     """
-    values, names, terms = predictors.values, predictors.names, [(), *predictors.terms]
+    values, terms = predictors.values, [(), *predictors.terms]
     spread = np.ptp(values, axis=0)
     constant = spread == 0
     spread[constant] = 1
@@ -151,14 +151,20 @@ def build_design(predictors: Predictors) -> Design:
     to_terms = np.zeros((len(terms), len(kept)))
     to_terms[kept] = solve_triangular(triangle, np.eye(len(kept)))
 
+    flags = _unidentified(predictors, kept, lambda j: to_terms @ (basis.T @ matrix[:, j]))
+    return Design(basis, to_terms[1:], units[1:], [f"not identified: {flag}" if flag else "" for flag in flags[1:]])
+
+
+def _unidentified(predictors: Predictors, kept: list[int], in_terms: Callable[[int], Floats]) -> list[str]:
+    """Say for the intercept and each term why it cannot be told apart. `in_terms` writes one as a sum of the `kept`."""
+    values, names, terms = predictors.values, predictors.names, [(), *predictors.terms]
     flags = [""] * len(terms)
     for j in sorted(set(range(len(terms))) - set(kept)):
-        term = terms[j]
-        weights = to_terms @ (basis.T @ matrix[:, j])
+        term, weights = terms[j], in_terms(j)
         peers = [i for i in kept if len(terms[i]) == len(term) and abs(weights[i]) > 10 * _TOLERANCE]
         for i in peers:
             flags[i] = flags[i] or f"aliased with {term_name(term, names)}"
-        if fixed := [names[i] for i in term if constant[i]]:
+        if fixed := [names[i] for i in term if np.ptp(values[:, i]) == 0]:
             flags[j] = f"{fixed[0]} is constant"
         elif len(set(term)) < len(term) and len(np.unique(values[:, term[0]])) == 2:
             flags[j] = f"{names[term[0]]} has only two levels"
@@ -166,7 +172,7 @@ def build_design(predictors: Predictors) -> Design:
             flags[j] = f"aliased with {term_name(terms[peers[0]], names) if peers else 'simpler terms'}"
     for j, term in enumerate(terms):
         flags[j] = next((predictors.absent[i] for i in term if i in predictors.absent), flags[j])
-    return Design(basis, to_terms[1:], units[1:], [flag and f"not identified: {flag}" for flag in flags[1:]])
+    return flags
 
 
 def _independent(matrix: Floats) -> list[int]:
@@ -212,7 +218,7 @@ def fit_glm(
         `note` says why.
     """
     predictors, outcome = _as_tables(predictors, outcome)
-    family = family or ("binomial" if pd.api.types.infer_dtype(outcome) == "boolean" else "normal")
+    family = family or ("binomial" if infer_dtype(outcome) == "boolean" else "normal")
     return fit_rows(predictors, outcome, family, check_count("order", order, at_least=1, at_most=MAX_ORDER), predictors)
 
 
