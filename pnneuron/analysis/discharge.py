@@ -1,11 +1,17 @@
-"""Find the rhythms in a trace of a wave-type discharge or a pacemaker cell, and time each cycle of one."""
+"""Find the rhythms in a trace of a fish's discharge or of a pacemaker cell, and time each cycle of one.
 
+A wave is found by its spectrum. Pulses are timed one by one: in a spectrum they are a comb of many harmonics, which
+their changing rate smears into what seem other rhythms.
+"""
+
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
+# Below this is drift of the electrode, not a rhythm.
 LOWEST_HZ = 20.0
 _WINDOW_S, _WINDOWS = 2.0, 24
 # White noise peaks at about 16 times its median.
@@ -20,6 +26,22 @@ _BLOCK = 2**19
 _DROPOUT = 0.1
 # A large chirp doubles the frequency, for less than this many cycles.
 _CHIRP_TOP, _CHIRP_CYCLES = 2.4, 300
+
+_FEWEST_PULSES = 40
+# Under this lie drift and most of the hum, and little of a pulse.
+_HIGHPASS_HZ = 200.0
+# Over the envelope's median. Gaussian noise gets there once in thirty million samples.
+_PULSE_OVER_NOISE = 5.0
+_LONGEST_PULSE_S = 0.01
+_PULSE_BLOCK, _MARGIN_S = 2**18, 0.05
+# Successive pulses of one fish differ by less than these factors, in size and in interval.
+_LIKE_SIZE, _LIKE_INTERVAL = 1.3, 1.2
+# No fish fires again this soon.
+_SOONEST_MS = 5.0
+# Trains are told apart among this many pulses at a time, so that their rates may drift.
+_GROUP, _FEWEST_IN_TRAIN = 160, 8
+# The share of a train's cycles that must have a pulse in step. The others may be hidden by another fish's.
+_IN_STEP = 0.35
 
 
 class Rhythms(NamedTuple):
@@ -41,10 +63,21 @@ class Timing(NamedTuple):
     edge: np.ndarray
 
 
+class Pulses(NamedTuple):
+    """The times (ms) of a lone fish's pulses, and the rate (Hz) of the strongest fish if it can be told."""
+
+    times: np.ndarray
+    frequency: float | None
+    regular: bool
+    several: bool
+    others: list[float]  # the rates of other pulse fish
+    wave: float | None = None  # the frequency of a wave fish between the pulses
+
+
 def find_rhythms(v: np.ndarray, rate: float, near: float | None = None) -> Rhythms | None:
     """Look for series of harmonics in short stretches, so that one drifting fish does not pass for two."""
     size = min(len(v), round(_WINDOW_S * rate))
-    starts = np.linspace(0, len(v) - size, min(_WINDOWS, -(-len(v) // size))).astype(int)
+    starts = np.linspace(0, len(v) - size, min(_WINDOWS, math.ceil(len(v) / size))).astype(int)
     found = [each for start in starts if (each := _window_rhythms(v[start : start + size], rate, near))]
     if not found:
         return None
@@ -106,8 +139,9 @@ def _fundamental(top: int, frequencies: np.ndarray, power: np.ndarray, step: flo
 
 def _beats(v: np.ndarray, rate: float, frequency: float) -> bool:
     """Tell whether the amplitude beats. Close lines without a beat are one clock whose frequency moves."""
-    envelope = np.abs(_filtered(v, _narrow(rate, frequency), 0, len(v)))[round(_FILTER_CYCLES * rate / frequency / 2) :]
-    envelope = envelope[: -round(_FILTER_CYCLES * rate / frequency / 2)]
+    taps = _narrow(rate, frequency)
+    margin = len(taps) // 2
+    envelope = np.abs(_filtered(v, taps, 0, len(v)))[margin:-margin]
     return bool(len(envelope) and envelope.std() > np.sqrt(FAINT) / 2 * envelope.mean())
 
 
@@ -197,3 +231,136 @@ def _edges(v: np.ndarray, rate: float, frequency: float, at: np.ndarray, amplitu
     # The waveform changes as a fish moves, so the level and the slope are those of the cycles nearby.
     usual, steepness = (ndimage.median_filter(each, 201) for each in (level, slope))
     return due - np.clip((level - usual) / steepness, -0.1 * period, 0.1 * period)
+
+
+def find_pulses(v: np.ndarray, rate: float, near: float | None = None) -> Pulses | None:
+    """Find the strongest train of brief pulses, or the one within 2% of `near` Hz; None if there is none."""
+    margin = round(_MARGIN_S * rate)
+    starts = range(0, len(v), _PULSE_BLOCK)
+    # A look at three blocks spares a long wave the rest.
+    some = starts[:: max(math.ceil(len(starts) / 3), 1)]
+    if not any(len(_pulse_peaks(v[i : i + _PULSE_BLOCK], rate)[0]) for i in some):
+        return None
+    found, waves = [], []
+    for start in starts:
+        first = max(start - margin, 0)
+        samples, sizes, wave = _pulse_peaks(v[first : start + _PULSE_BLOCK + margin], rate)
+        inside = (first + samples >= start) & (first + samples < start + _PULSE_BLOCK)
+        found.append(np.array([(first + samples) * 1000 / rate, sizes])[:, inside])
+        waves += [wave] if wave else []
+    times, sizes = np.concatenate(found, axis=1)
+    if len(times) < _FEWEST_PULSES:
+        return None
+    pulses = _sort_out(times, sizes, near)
+    if near and not (pulses.frequency and abs(pulses.frequency / near - 1) < 0.02):
+        return None
+    return pulses._replace(wave=sorted(waves)[len(waves) // 2] if 2 * len(waves) >= len(starts) else None)
+
+
+def _pulse_peaks(v: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Return the middle and the height of each pulse's envelope, which hold as a fish turns, and any wave between."""
+    nothing = np.empty(0), np.empty(0), None
+    if len(v) < 100:
+        return nothing
+    highpass = signal.butter(2, min(_HIGHPASS_HZ, rate / 20), "highpass", fs=rate, output="sos")
+    quick = signal.sosfiltfilt(highpass, v - v.mean())
+    envelope = np.abs(signal.hilbert(quick, fft.next_fast_len(len(v)))[: len(v)])
+    floor, reach = _PULSE_OVER_NOISE * np.median(envelope), max(round(_LONGEST_PULSE_S * rate), 2)
+    peaks, about = signal.find_peaks(envelope, height=floor, prominence=floor / 2, wlen=4 * reach)
+    peaks = peaks[(about["prominences"] > about["peak_heights"] / 2) & (peaks >= reach) & (peaks < len(v) - reach)]
+    if not len(peaks):
+        return nothing
+    height = np.quantile(envelope[peaks], 0.9)
+    width = np.median(signal.peak_widths(envelope, peaks[envelope[peaks] >= height / 2], wlen=4 * reach)[0])
+    if width > reach:
+        return nothing
+    # The phases of one pulse may each have a summit.
+    summits, half = np.zeros(len(v)), int(min(np.ceil(1.5 * width), reach))
+    summits[peaks] = envelope[peaks]
+    # A much smaller summit just beside a pulse is its tail.
+    summits[summits < 0.15 * ndimage.maximum_filter1d(summits, reach // 2 + 1)] = 0
+    peaks = signal.find_peaks(summits, height=np.sqrt(FAINT) * height, distance=2 * width + 1)[0]
+    around = peaks[:, None] + np.arange(-half, half + 1)
+    weights = np.maximum(envelope[around] - 0.3 * envelope[peaks, None], 0) ** 2
+    quick[around] = 0
+    return (around * weights).sum(axis=1) / weights.sum(axis=1), envelope[peaks], _wave_between(quick, rate, height)
+
+
+def _wave_between(between: np.ndarray, rate: float, height: float) -> float | None:
+    """Return the frequency of the strongest line between the pulses, unless it is faint or the mains'."""
+    between = between[: round(2 * rate)]
+    frequencies, power = spectral_lines(between, rate)
+    hum = on_harmonics(frequencies, 50, 0.5, 0.002) | on_harmonics(frequencies, 60, 0.5, 0.002)
+    power = np.where(hum & (frequencies < 400), 0, power)
+    # Under a Hann window, a wave of amplitude 1 gives a line of a quarter of the samples.
+    least = FAINT * (height * len(between) / 4) ** 2
+    return float(frequencies[power.argmax()]) if power.max(initial=0) > least else None
+
+
+def _sort_out(times: np.ndarray, sizes: np.ndarray, near: float | None) -> Pulses:
+    """Tell one fish from several. One fish with a few stray pulses is still one."""
+    if _alike(sizes, _LIKE_SIZE) > 0.97 and _is_spaced(times, sizes):
+        return _one_fish(times)
+    parts = np.array_split(np.arange(len(times)), math.ceil(len(times) / _GROUP))
+    groups = sorted((_pulse_trains(times[part], sizes[part]) for part in parts), key=len)
+    crowded = [group for group in groups if len(group) > 1]
+    if 4 * len(crowded) < len(groups):
+        usual = np.abs(np.log(sizes / ndimage.median_filter(sizes, 9, mode="mirror"))) < np.log(_LIKE_SIZE)
+        if _alike(np.diff(times), _LIKE_INTERVAL) > 0.9 and _is_spaced(times, sizes):
+            return _one_fish(times)
+        if usual.mean() > 0.8 and np.mean(np.diff(times[usual]) < _SOONEST_MS) < 0.02 and not _alternate(times, sizes):
+            return _one_fish(times[usual])
+        crowded = groups
+    trains = crowded[len(crowded) // 2]
+    rates = [rate for rate, _ in sorted(trains, key=lambda train: abs(train[0] - near) if near else -train[1])]
+    return Pulses(np.empty(0), rates[0] if rates else None, len(rates) > 1, True, sorted(rates[1:]))
+
+
+def _alike(values: np.ndarray, factor: float) -> float:
+    """Return the share of the values that are within `factor` of the one before."""
+    return float(np.mean(np.abs(np.diff(np.log(values))) < np.log(factor)))
+
+
+def _is_spaced(times: np.ndarray, sizes: np.ndarray) -> bool:
+    """Tell whether the pulses keep their distance, as those of two independent fish do not."""
+    intervals = np.diff(times)
+    return np.mean(intervals < np.median(intervals) / 2) < 0.05 and not _alternate(times, sizes)
+
+
+def _alternate(times: np.ndarray, sizes: np.ndarray) -> bool:
+    """Tell whether two fish take turns, so that each size or interval is like the last but one."""
+    logs = np.log(np.diff(times)), np.log(sizes)
+    return any(np.median(np.abs(np.diff(x))) > max(3 * np.median(np.abs(x[2:] - x[:-2])), 0.1) for x in logs)
+
+
+def _one_fish(times: np.ndarray) -> Pulses:
+    """Give a regular fish the rate of its cycles, whatever pulses are missing, and any other its mean rate."""
+    intervals = np.diff(times)
+    cycles = intervals / ndimage.percentile_filter(intervals, 30, 21, mode="mirror")
+    regular = bool(np.mean(np.abs(cycles - np.rint(cycles).clip(min=1)) < _LIKE_INTERVAL - 1) > 0.9)
+    counted = intervals[np.rint(cycles) == 1] if regular else intervals
+    return Pulses(times, 1000 / float(counted.mean()), regular, False, [])
+
+
+def _pulse_trains(times: np.ndarray, sizes: np.ndarray) -> list[tuple[float, float]]:
+    """Take one regular train after another out of some pulses, and return the rate and the size of each.
+
+    In the spectrum of the times, a train's lines are as high as it has pulses.
+    """
+    seconds, found = (times - times[0]) / 1000, []
+    cycles = np.arange(_FEWEST_IN_TRAIN, 1.2 * len(times), 0.125)
+    rates = cycles / seconds[-1]
+    while len(seconds) >= _FEWEST_IN_TRAIN:
+        sums = np.exp(2j * np.pi * np.outer(rates, seconds)).sum(axis=1)
+        heights = np.abs(sums)
+        lines = signal.find_peaks(heights, height=np.maximum(_IN_STEP * cycles, 3.5 * np.median(heights)))[0]
+        if not len(lines):
+            break
+        line = lines[heights[lines] > 0.8 * heights[lines].max()][0]
+        phases = rates[line] * seconds - np.angle(sums[line]) / (2 * np.pi)
+        closest = np.argsort(np.abs(phases - np.rint(phases)))
+        members = closest[np.unique(np.rint(phases[closest]), return_index=True)[1]]
+        found.append((float(rates[line]), float(np.median(sizes[members]))))
+        members = members[np.abs(phases - np.rint(phases))[members] < 0.25]
+        seconds, sizes = np.delete(seconds, members), np.delete(sizes, members)
+    return found

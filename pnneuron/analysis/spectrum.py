@@ -1,18 +1,17 @@
 """The dominant frequency of a sweep, with the noise rules of Shifman et al. (2020), and the fainter lines beside it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pnneuron.analysis.discharge import on_harmonics, spectral_lines
+from pnneuron.analysis.discharge import LOWEST_HZ, on_harmonics, spectral_lines
 from pnneuron.errors import InputError
 
 # A ratio of amplitudes, as in the authors' code; their text says power.
 MIN_SNR = 1.5
 MAINS_BAND_HZ = 5.0
-# Below this is drift of the electrode, not a rhythm.
-_LOWEST_HZ = 20.0
 # White noise over 50,000 bins peaks at about 16 times its median power, and far above a mains line that is absent.
 _MIN_OVER_NOISE = 50.0
 # A line at 1/k of the strongest is its fundamental if it has this share of its amplitude, over k.
@@ -44,11 +43,11 @@ def dominant(v: np.ndarray, rate: float, mains: float) -> Dominant:
     if rate / len(v) > 2 * MAINS_BAND_HZ or rate < 4 * mains:
         raise InputError(f"{len(v)} samples at {rate:g} Hz cannot resolve the mains; a sweep needs 0.1 s; check `rate`")
     # One transform of a long sweep would take many times its memory.
-    length = len(v) // -(-len(v) // _MAX_PIECE)
+    length = len(v) // math.ceil(len(v) / _MAX_PIECE)
     pieces = v[: len(v) // length * length].reshape(-1, length)
     power = np.sum([np.abs(np.fft.rfft(piece - piece.mean())) ** 2 for piece in pieces], axis=0)
     spacing = rate / length
-    lowest = int(np.ceil(_LOWEST_HZ / spacing))
+    lowest = int(np.ceil(LOWEST_HZ / spacing))
     top = lowest + int(np.argmax(power[lowest:]))
     hum = power[round(mains / spacing)]
     snr = float(np.sqrt(power[top] / max(hum, 1e-30 * power[top], np.finfo(float).tiny)))
@@ -104,7 +103,7 @@ def _harmonic_number(power: np.ndarray, top: int, spacing: float, mains: float) 
         is_peak = power[line] >= power[max(line - 2, 0) : line + 3].max() and _stands_out(power, line)
         return power[line] if is_peak and _off_mains(line * spacing, mains) > max(0.6 * spacing, 0.5) else 0.0
 
-    for k in range(min(_MAX_HARMONIC, int(top * spacing / _LOWEST_HZ)), 1, -1):
+    for k in range(min(_MAX_HARMONIC, int(top * spacing / LOWEST_HZ)), 1, -1):
         strong = line_power(top / k) >= (_MIN_FUNDAMENTAL / k) ** 2 * power[top]
         # Far below the strongest line, one more of the series must bear it out.
         if strong and (k <= 3 or any(line_power(top * j / k) for j in (2, k - 1))):

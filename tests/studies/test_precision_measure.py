@@ -181,7 +181,7 @@ def test_a_pulse_fish_is_one_fish_at_its_pulse_rate(shape, hz, cv, case):
 
 
 def test_a_pulse_fish_may_turn_speed_up_and_cross_the_seams_of_blocks(monkeypatch):
-    monkeypatch.setattr("pnneuron.analysis.pulses._BLOCK", 25_000)
+    monkeypatch.setattr(module, "_PULSE_BLOCK", 25_000)
     times = pulse_times(40, 0.003) ** 0.9 * 6**0.1
     found = quietly(pulses(times) * np.cos(np.linspace(0, 2.5, 6 * RATE)) + pulses(times + 99))
     assert found["frequency_hz"] == pytest.approx(1 / np.diff(times).mean(), rel=0.02) and not found["several_fish"]

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pnneuron.analysis.discharge import LOWEST_HZ, Rhythms, Timing, find_rhythms, time_cycles
+from pnneuron.analysis.discharge import LOWEST_HZ, Pulses, Rhythms, Timing, find_pulses, find_rhythms, time_cycles
 from pnneuron.analysis.modulations import excursions, modulation_table
 from pnneuron.analysis.precision import MIN_CYCLES, Precision, checked_times, pooled_precision
-from pnneuron.analysis.pulses import Pulses, find_pulses
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
 from pnneuron.io.events import read_events
 from pnneuron.io.recordings import NoSignalError, Options, Recording, each_sweep, list_contents, read_recording
