@@ -584,11 +584,3 @@ def _listed(model: Any) -> Iterator[tuple[str, Address, Group]]:
         for prefix, address in itertools.product(prefixes, addresses(group.part)):
             if group.holder != "junctions" or group.part.kind == "sigmoid" or address.field == "g_max":
                 yield prefix + address.name, address, group
-
-
-def parameters(model: Any) -> dict[str, float]:
-    """Return the names that `parameter_table` lists, each with the first value that it covers."""
-    found: dict[str, float] = {}
-    for name, address, _ in _listed(model):
-        found.setdefault(name, address.value)
-    return found

@@ -9,7 +9,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.model import nmodl
-from pnneuron.model.parameters import Parameters, parameters
+from pnneuron.model.parameters import Parameters
 
 FILES = Path(__file__).parents[1] / "data" / "nmodl"
 SPACE, POOL, KDR = (pn.Mechanism(FILES / name) for name in ("kspace.mod", "capool.mod", "kdr.mod"))
@@ -74,10 +74,11 @@ def test_the_mechanisms_of_a_section_must_agree(mechanisms, message):
         holding(*mechanisms)
 
 
-def test_dotted_names_reach_a_mechanism_only_through_its_name():
+def test_dotted_names_reach_a_mechanism_only_through_its_name(parameter_values):
     network = holding(SPACE, POOL)
-    changed = parameters(pn.with_parameters(network, {"soma.diameter": 30, "space.tau": 7}))
-    moved = {name: x for name, x in changed.items() if x != parameters(network)[name]}
+    before = parameter_values(network)
+    changed = parameter_values(pn.with_parameters(network, {"soma.diameter": 30, "space.tau": 7}))
+    moved = {name: x for name, x in changed.items() if x != before[name]}
     assert moved == {"mine.soma.diameter": 30, "mine.soma.space.tau": 7}
     assert Parameters(network, ["mine.soma.space.bath"]).units == ("mM",)
 

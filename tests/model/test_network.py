@@ -7,7 +7,6 @@ import pytest
 import pnneuron as pn
 from pnneuron.model import ilies, lucas
 from pnneuron.model.channels import slowest
-from pnneuron.model.parameters import parameters
 
 CELLS = {"pacemaker": ilies.PACEMAKER, "relay": ilies.RELAY}
 PAIR = {"cells": [ilies.PACEMAKER, ilies.RELAY], "edges": [(0, 1)], "junctions": [ilies.JUNCTION]}
@@ -68,9 +67,9 @@ def test_bad_networks_are_refused(change, message):
         pn.Network(**PAIR | change)
 
 
-def test_a_short_name_sets_every_match_and_the_narrower_name_wins():
-    before = parameters(ilies.RELAY)
-    after = parameters(pn.with_parameters(ilies.RELAY, {"soma.k.reversal": -80, "k.reversal": -70}))
+def test_a_short_name_sets_every_match_and_the_narrower_name_wins(parameter_values):
+    before = parameter_values(ilies.RELAY)
+    after = parameter_values(pn.with_parameters(ilies.RELAY, {"soma.k.reversal": -80, "k.reversal": -70}))
     assert {name: x for name, x in after.items() if x != before[name]} == {
         "soma.k.reversal": -80,
         "axon.k.reversal": -70,

@@ -7,7 +7,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.model import ilies
-from pnneuron.model.parameters import Parameters, parameters
+from pnneuron.model.parameters import Parameters
 
 STEP = pn.Waveform.step(1, 2, -20, baseline=-60)
 NETWORK = pn.Network(
@@ -33,8 +33,8 @@ def test_the_builder_and_with_parameters_follow_one_rule(values):
     assert built.v_init == values.get("v_init", built.v_init)
 
 
-def test_a_population_wins_and_says_so_if_a_narrower_name_is_lost():
-    found = parameters(pn.with_parameters(NETWORK, {"relay.k.reversal": -60, "soma.k.reversal": -64}))
+def test_a_population_wins_and_says_so_if_a_narrower_name_is_lost(parameter_values):
+    found = parameter_values(pn.with_parameters(NETWORK, {"relay.k.reversal": -60, "soma.k.reversal": -64}))
     names = [f"{cell}.{section}.k.reversal" for cell in ("pacemaker", "relay") for section in ("soma", "axon")]
     assert [found[name] for name in names] == [-64, -61, -60, -60]
     with pytest.warns(pn.ModelWarning, match="overrides all of soma.k.reversal"):

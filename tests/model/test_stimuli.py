@@ -8,7 +8,6 @@ from scipy.stats import kurtosis
 
 import pnneuron as pn
 from pnneuron.model import ilies, noise
-from pnneuron.model.parameters import parameters
 from pnneuron.model.probes import reading
 
 PAIR = pn.Network([ilies.PACEMAKER, ilies.RELAY], [(0, 1)], [ilies.JUNCTION])
@@ -118,16 +117,14 @@ def test_vary_draws_relative_and_absolute_spreads_cell_by_cell():
     n = 1500
     network = pn.Network([ilies.PACEMAKER] * n, [(i, i + 1) for i in range(n - 1)], [ilies.JUNCTION] * (n - 1))
     varied = pn.vary(network, {"k.g_max": 0.3, "soma.k.reversal": 2, "junction.g_max": 0.2}, seed=1)
-    values = [parameters(cell) for cell in varied.cells]
-    soma, axon, level = (
-        np.array([x[key] for x in values]) for key in ("soma.k.g_max", "axon.k.g_max", "soma.k.reversal")
-    )
+    soma, axon = (np.array([cell.sections[i].channels[1].g_max for cell in varied.cells]) for i in (0, 1))
+    level = np.array([cell.sections[0].channels[1].reversal for cell in varied.cells])
     assert (soma.mean(), soma.std()) == pytest.approx((0.16, 0.048), rel=0.07) and axon == pytest.approx(soma / 8)
     assert (level.mean(), level.std()) == pytest.approx((-61, 2), abs=0.15)
     assert abs(np.corrcoef(soma, level)[0, 1]) < 0.1
     assert np.std([junction.g_max for junction in varied.junctions]) == pytest.approx(2, rel=0.1)
     fewer = pn.vary(pn.Network([ilies.PACEMAKER] * 3), {"k.g_max": 0.3}, seed=1)
-    assert [parameters(cell)["soma.k.g_max"] for cell in fewer.cells] == soma[:3].tolist()
+    assert [cell.sections[0].channels[1].g_max for cell in fewer.cells] == soma[:3].tolist()
     assert pn.vary(network, {"k.g_max": 0}) == network
 
 
@@ -145,9 +142,9 @@ def test_bad_spreads_are_refused(spreads, message):
         pn.vary(PAIR, spreads)
 
 
-def test_a_network_takes_dotted_names_and_no_coupling_is_allowed():
+def test_a_network_takes_dotted_names_and_no_coupling_is_allowed(parameter_values):
     values = {"k.reversal": -70, "relay.k.reversal": -63, "junction.g_max": 0, "temperature": 20}
-    changed = parameters(pn.with_parameters(PAIR, values))
+    changed = parameter_values(pn.with_parameters(PAIR, values))
     assert [changed[f"{name}.axon.k.reversal"] for name in ("pacemaker", "relay")] == [-70, -63]
     assert [changed[name] for name in ("junction.g_max", "junction.g_min", "temperature")] == [0, 0, 20]
 
@@ -234,13 +231,13 @@ def test_a_gate_named_i_is_told_from_its_channels_current(engine):
         reading(holding("a", "i"), pn.Probe(0, "a.i"))
 
 
-def test_a_channel_with_one_of_our_names_is_told_from_ours():
+def test_a_channel_with_one_of_our_names_is_told_from_ours(parameter_values):
     network = holding("clamp", "w")
     with pytest.raises(pn.InputError, match=r"current\.clamp\.i or an `index`"):
         reading(network, pn.Probe(0, "clamp.i"))
     assert [p.unit_in(network) for p in (pn.Probe(0, "clamp.i", index=0), pn.Probe(1, "clamp.i"))] == ["nA", "mA/cm²"]
     alone = holding("junction", "w")
-    assert parameters(pn.with_parameters(alone, {"junction.g_max": 2}))["c.soma.junction.g_max"] == 2
+    assert parameter_values(pn.with_parameters(alone, {"junction.g_max": 2}))["c.soma.junction.g_max"] == 2
     joined = alone.replace(edges=[(0, 1)], junctions=[pn.Junction("ohmic", 1)])
     with pytest.warns(pn.ModelWarning, match="c.soma.junction.g_max or junction.c.c.g_max"):
         assert pn.with_parameters(joined, {"junction.g_max": 2}).cells == joined.cells
