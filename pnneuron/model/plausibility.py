@@ -10,8 +10,6 @@ from pnneuron.model.stimuli import VoltageClamp
 
 _VOLTS = "looks like volts; potentials are in mV"
 _SECONDS = "looks like seconds; times are in ms"
-_PICOAMPS = "looks like pA; currents are in nA"
-_AMPERES = "looks like amperes; currents are in nA"
 # In mV/ms, over a whole cell. A spike rises at a few hundred.
 _FASTEST_CHARGING = 1000.0
 _FASTEST_NOISE = 100.0
@@ -26,7 +24,7 @@ def slips(network: Network) -> list[str]:
         found.append(f"threshold = {network.threshold:g} {_VOLTS}")
     if network.temperature > 50:
         found.append(f"temperature = {network.temperature:g} looks like Fahrenheit; it is in °C")
-    for junction in network.distinct_junctions[0] if network.edges else ():
+    for junction in network.distinct_junctions[0]:
         found += _in_siemens("junction.g_max", junction.g_max)
         if junction.kind == "sigmoid" and _in_volts(junction.slope):
             found.append(f"junction.slope = {junction.slope:g} {_VOLTS}")
@@ -59,10 +57,6 @@ def _in_volts(value: float) -> bool:
     return 0 < abs(value) < 0.15
 
 
-def _in_amperes(value: float) -> bool:
-    return 0 < abs(value) < 1e-6
-
-
 def _in_siemens(name: str, value: float) -> list[str]:
     return [f"{name} = {value:g} looks like siemens; it is in nS"] if 0 < value < 1e-6 else []
 
@@ -71,19 +65,19 @@ def _too_dense(g_max: float, gated: bool) -> bool:
     return g_max > (10 if gated else 0.08)
 
 
-def _charging(cell: Cell, current: float) -> float:
-    """Return how fast a current in nA charges the whole cell, mV/ms."""
-    return abs(current) / cell.whole_capacitance
+def _of_current(what: str, current: float, cell: Cell, fastest: float = _FASTEST_CHARGING) -> Iterator[str]:
+    """Doubt a current in nA that would charge the whole cell at over `fastest` mV/ms, or that is next to nothing."""
+    if current and abs(current) / cell.whole_capacitance > fastest:
+        yield f"{what} {current:g} looks like pA; currents are in nA"
+    elif 0 < abs(current) < 1e-6:
+        yield f"{what} {current:g} looks like amperes; currents are in nA"
 
 
 def _of_cell(cell: Cell) -> Iterator[str]:
     for section in cell.sections:
         for slip in _of_section(section):
             yield f"{section.name}.{slip}"
-        if section.bias and _charging(cell, section.bias) > _FASTEST_CHARGING:
-            yield f"{section.name}.bias = {section.bias:g} {_PICOAMPS}"
-        elif _in_amperes(section.bias):
-            yield f"{section.name}.bias = {section.bias:g} {_AMPERES}"
+        yield from _of_current(f"{section.name}.bias =", section.bias, cell)
     if (length := cell.sections[0].length) < 0.1:
         yield f"{cell.sections[0].name}.length = {length:g} looks like mm, cm or m; lengths are in µm"
 
@@ -130,15 +124,10 @@ def _of_stimuli(network: Network) -> Iterator[str]:
                 yield f"the voltage clamp's command, at most {most:g}, {_VOLTS}"
             if clamp.resistance >= 1e4:
                 yield f"the voltage clamp's resistance = {clamp.resistance:g} looks like ohms; it is in MΩ"
-        elif _charging(cells[clamp.cell], most) > _FASTEST_CHARGING:
-            yield f"the current clamp's {most:g} {_PICOAMPS}"
-        elif _in_amperes(most):
-            yield f"the current clamp's {most:g} {_AMPERES}"
+        else:
+            yield from _of_current("the current clamp's", most, cells[clamp.cell])
     for noisy in targets.noisy:
-        if _charging(cells[noisy.cell], noisy.noise.sd) > _FASTEST_NOISE:
-            yield f"the current noise's sd = {noisy.noise.sd:g} {_PICOAMPS}"
-        elif _in_amperes(noisy.noise.sd):
-            yield f"the current noise's sd = {noisy.noise.sd:g} {_AMPERES}"
+        yield from _of_current("the current noise's sd =", noisy.noise.sd, cells[noisy.cell], _FASTEST_NOISE)
     for unitary in {x for channels in targets.unitary.values() for x in channels.values() if x < 0.1}:
         yield f"a unitary conductance of {unitary:g} looks like nS or S; it is in pS"
     for target in targets.scheduled:
@@ -146,10 +135,7 @@ def _of_stimuli(network: Network) -> Iterator[str]:
         if target.cell is None or target.section is None:
             yield from _in_siemens("the scheduled junction.g_max", most)
         elif target.channel is None:
-            if _charging(cells[target.cell], most) > _FASTEST_CHARGING:
-                yield f"the scheduled bias of {most:g} {_PICOAMPS}"
-            elif _in_amperes(most):
-                yield f"the scheduled bias of {most:g} {_AMPERES}"
+            yield from _of_current("the scheduled bias of", most, cells[target.cell])
         elif target.field == "reversal":
             if not target.offset and _in_volts(most):
                 yield f"the scheduled reversal potential, at most {most:g}, {_VOLTS}"

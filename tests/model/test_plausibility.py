@@ -36,3 +36,11 @@ def test_one_slip_gives_one_sentence(changes, named):
 
 def test_a_small_relative_shift_is_no_slip():
     assert not slips(PAIR.replace(stimuli=[pn.Schedule("k.reversal", 0.1, relative=True)]))
+
+
+@pytest.mark.parametrize(("current", "count"), [(2e-10, 4), (0.002, 0), (0, 0)])
+def test_currents_in_amperes_are_pointed_out(current, count):
+    level = pn.Waveform([0], [current])
+    stimuli = [pn.CurrentClamp(0, level), pn.CurrentNoise(current, 0.1), pn.Schedule("axon.bias", level)]
+    network = pn.Network([pn.with_parameters(pn.ilies.PACEMAKER, {"soma.bias": -current})], stimuli=stimuli)
+    assert ["looks like amperes" in slip for slip in slips(network)] == [True] * count
