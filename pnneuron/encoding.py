@@ -1,4 +1,4 @@
-"""Bytes to text, and NumPy's values to JSON, for `io` and `sweep` alike."""
+"""Bytes to text, and NumPy's values to JSON, for `io` and `sweeps` alike."""
 
 import codecs
 import os

@@ -108,8 +108,10 @@ def collected_warnings(
         yield found
     finally:
         _collected.reset(token)
+    if pass_on == "none":
+        return
     seen = set(ignore)
-    for warning in found if pass_on != "none" else ():
+    for warning in found:
         if warning.kind not in seen:
             warn(warning.kind, str(warning))
         if pass_on == "first" and warning.kind != "units":

@@ -45,9 +45,10 @@ def is_feasible(n_pacemaker: int, n_relay: int, k_pp: int, k_pr: int) -> bool:
 def _pairs(rng: np.random.Generator, pre: range, post: range, count: int) -> list[tuple[int, int]]:
     """Draw `count` distinct ordered pairs uniformly, none of a cell with itself."""
     same = pre == post
-    width = len(post) - same
+    width = len(post) - 1 if same else len(post)
     rows, columns = np.divmod(np.sort(rng.choice(len(pre) * width, count, replace=False)), max(width, 1))
-    columns += same * (columns >= rows)
+    if same:
+        columns[columns >= rows] += 1
     return list(zip((rows + pre.start).tolist(), (columns + post.start).tolist(), strict=True))
 
 
@@ -98,7 +99,8 @@ def lucas_graph(
     pacemakers, relays = range(n_pacemaker), range(n_pacemaker, len(graph))
 
     def draw(pre: range, post: range, p: float) -> list[tuple[int, int]]:
-        return _pairs(rng, pre, post, int(rng.binomial(len(pre) * (len(post) - (pre == post)), p)))
+        partners = len(post) - 1 if pre == post else len(post)
+        return _pairs(rng, pre, post, int(rng.binomial(len(pre) * partners, p)))
 
     for pre, post, p in ((pacemakers, pacemakers, pp), (pacemakers, relays, pr), (relays, pacemakers, rp)):
         graph.add_edges_from(draw(pre, post, p), junction="axosomatic")
@@ -176,7 +178,8 @@ def _add_edge(graph: nx.Graph, post: int | None, rng: np.random.Generator) -> No
 def _swap_ends(graph: nx.Graph, edges: list[Edge], rng: np.random.Generator) -> None:
     """Shuffle which ends of `edges` belong together, by swaps that keep the graph simple and every degree."""
     directed, present = graph.is_directed(), set(graph.edges)
-    present |= set() if directed else {(b, a) for a, b in present}
+    if not directed:
+        present |= {(b, a) for a, b in present}
     graph.remove_edges_from(edges)
     attempts = _SWAPS_PER_EDGE * len(edges)
     for i, j, flip in rng.integers((len(edges) or 1, len(edges) or 1, 2), size=(attempts, 3)).tolist():

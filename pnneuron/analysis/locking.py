@@ -107,7 +107,7 @@ def _held(phases: np.ndarray) -> np.ndarray:
     # Against the median, each of two cells shows only half of their drift.
     lags = (centred - np.median(centred, axis=0)) * (2 if cells == 2 else 1)
     moves = np.ptp(lags, axis=1) > _HELD_CYCLES
-    wander = moves * lags.var(axis=1) / np.maximum(np.diff(lags).var(axis=1) * cycles, 1e-30)
+    wander = np.where(moves, lags.var(axis=1), 0) / np.maximum(np.diff(lags).var(axis=1) * cycles, 1e-30)
     limit = _DRIFTING
     if cycles >= _CYCLES_TO_SEE_DIFFUSION:
         limit = _FREE_NETWORK if np.median(wander) > _FREE_NETWORK else _FREE_CELL

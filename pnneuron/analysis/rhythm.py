@@ -201,8 +201,9 @@ def _of_result(result: Result, window: Window, smallest: float) -> tuple[list[np
     signals = zip(result.probes, result.signals, strict=False)
     probed = [(network.select_one(probe.cell), v) for probe, v in signals if probe.variable == "v"]
     potentials = dict(reversed(probed)) | dict(zip(result.recorded, result.traces, strict=True))
-    for cell, v in potentials.items() if len(time) > 2 else ():
-        traces[cell] = _trace(time[0], time[1] - time[0], v, window, smallest if active[cell] else np.inf)
+    if len(time) > 2:
+        for cell, v in potentials.items():
+            traces[cell] = _trace(time[0], time[1] - time[0], v, window, smallest if active[cell] else np.inf)
     traces = {cell: _beyond_junctions(network, cell, traces) for cell in traces}
     trains, coarse = list(result.spikes), []
     for cell, trace in list(traces.items()):
@@ -310,7 +311,7 @@ def _locking(
 ) -> tuple[np.ndarray, str]:
     """Return the cells that are locked, and why not all are. A cell without gates is only a load."""
     locked = np.zeros(len(trains), bool)
-    wanted = gated(network) if network and gated(network).any() else ~locked
+    wanted = gated(network) if network and gated(network).any() else np.ones(len(trains), bool)
     firing = np.flatnonzero(wanted & (frequencies > 0))
     reasons = _silence(trains, np.flatnonzero(wanted & (frequencies == 0)))
     if not len(firing):

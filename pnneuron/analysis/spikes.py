@@ -6,6 +6,7 @@ are regular. A noisy trace is smoothed ever more until they are.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -115,8 +116,8 @@ def _among(v: np.ndarray, turns: np.ndarray, smallest: float) -> tuple[np.ndarra
     loose, strict = (len(_summits(v, _zigzag(v, turns, share * largest))[0]) for share in _GAP)
     distinct = strict / loose if loose else 0.0
     ends = [-1, *np.flatnonzero(swings >= _SHARE * largest).tolist(), len(swings)]
-    for start, stop in itertools.pairwise(ends) if _SHARE * largest > smallest else ():
-        if 2 * _ENOUGH < stop - start < len(turns):
+    for start, stop in itertools.pairwise(ends):
+        if _SHARE * largest > smallest and 2 * _ENOUGH < stop - start < len(turns):
             more, more_sizes, _ = _among(v, turns[start + 1 : stop + 1], smallest)
             if len(more) >= _ENOUGH and _regularity(more, more_sizes) >= _CLEAN - 2 / len(more):
                 samples, first = np.unique(np.r_[more, samples], return_index=True)
@@ -208,7 +209,7 @@ def spike_shape(v: np.ndarray, step: float, spikes: Spikes) -> Shape:
     period, width = float(np.median(np.diff(spikes.onsets))), float(np.median(spikes.widths))
     spacing = min(1.0, max(width / _SAMPLES_PER_WIDTH, 1 / 8))
     offsets = np.arange(-0.6 * period, 0.6 * period + width, spacing)
-    positions = spikes.onsets[:: -(-len(spikes.onsets) // _AVERAGED), None] + offsets
+    positions = spikes.onsets[:: math.ceil(len(spikes.onsets) / _AVERAGED), None] + offsets
     cycles = ndimage.map_coordinates(v, [positions], order=3, mode="nearest")
     if spikes.noisy:
         # Onsets move with the noise, and would line it up on the rise. The whole spike says better where it is.

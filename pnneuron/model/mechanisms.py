@@ -136,10 +136,12 @@ class Mechanism:
 
     def unit(self, name: str) -> str:
         """Return the unit of a parameter or variable, as the file states it."""
-        for ion in self.declared.ions if name not in self.declared.units else ():
+        if name in self.declared.units:
+            return self.declared.units[name]
+        for ion in self.declared.ions:
             if name in (variables := nmodl.ion_variables(ion)):
                 return ("mV", "mM", "mM", "mA/cm²")[variables.index(name)]
-        return self.declared.units.get(name, "")
+        return ""
 
     def replace(self, /, **values: float) -> "Mechanism":
         """Return a copy with some parameters changed."""
@@ -241,8 +243,8 @@ def mechanisms_in(cells: Iterable[Any]) -> list[Mechanism]:
 
 def refuse(cells: Iterable[Any], what: str) -> None:
     """Raise the error by which `what`, such as "the fast engine", refuses cells that have a `Mechanism`."""
-    for mechanism in mechanisms_in(cells):
+    if found := mechanisms_in(cells):
         raise InputError(
-            f"{what} cannot run the NMODL of {mechanism.name!r} ({mechanism.file}); simulate on NEURON or, if it is "
+            f"{what} cannot run the NMODL of {found[0].name!r} ({found[0].file}); simulate on NEURON or, if it is "
             "a voltage-gated channel, turn it into a Channel with channel_from_mod"
         )

@@ -148,8 +148,9 @@ class Network:
         whole = all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds)
         if not whole or set(map(len, self.edges)) != {2}:
             raise InputError("each edge must be a pair of whole cell numbers")
+        count = len(self)
         for edge in self.edges:
-            if edge[0] == edge[1] or not (0 <= edge[0] < len(self.cells) > edge[1] >= 0):
+            if edge[0] == edge[1] or not (0 <= edge[0] < count and 0 <= edge[1] < count):
                 raise InputError(f"edge {tuple(edge)} must join two different cells from 0 to {len(self) - 1}")
         pre, post = self.edge_array.T
         self.__dict__["edges"] = tuple(zip(pre.tolist(), post.tolist(), strict=True))
@@ -336,7 +337,7 @@ class Network:
         changes: dict[str, Any] = {
             "cells": self.cells + added,
             "populations": self.populations + tuple(population or cell.name for cell in added),
-            "names": self.names and self.names + tuple(str(len(self) + i) for i in range(len(added))),
+            "names": self.names + tuple(str(len(self) + i) for i in range(len(added))) if self.names else (),
             "edges": self.edges + edges,
             "junctions": self.junctions + (junction,) * len(edges),
         }
@@ -392,9 +393,8 @@ class Network:
         copy = fields.renumbered(self, changes)
         for stale in ("distinct_cells", "distinct_junctions", "junction_sites"):
             copy.__dict__.pop(stale, None)
-        if changes.keys() & {"stimuli", "synapses"} or any(
-            isinstance(x, Schedule | ChannelNoise) for x in self.stimuli
-        ):
+        reads_numbers = any(isinstance(stimulus, Schedule | ChannelNoise) for stimulus in self.stimuli)
+        if reads_numbers or "stimuli" in changes or "synapses" in changes:
             copy.__dict__["targets"] = resolve(copy)
         return copy
 
@@ -515,9 +515,8 @@ def _kept_settings(graph: "nx.Graph", nodes: list[Any], options: dict[str, Any])
     """Lay `options` over what `Network.to_graph` kept in a graph, which may have been edited since."""
     settings = dict(graph.graph.get(_KEPT, {}))
     count = settings.pop("cells", 0)
-    if (numbered := [x for x in ("stimuli", "synapses") if settings.get(x) and x not in options]) and (
-        nodes[:count] != list(range(count))
-    ):
+    numbered = [name for name in ("stimuli", "synapses") if settings.get(name) and name not in options]
+    if numbered and nodes[:count] != list(range(count)):
         raise InputError(f"the network's {numbered[0]} go by cells' numbers, which have changed; give `{numbered[0]}`")
     for name in _BY_CELL:
         values = [graph.nodes[node].get(_KEPT, {}).get(name) for node in nodes]

@@ -177,7 +177,11 @@ class Declarations:
     @property
     def name(self) -> str:
         """The mechanism's name in the file, or nothing."""
-        return [*self.listed["SUFFIX"], *self.listed["POINT_PROCESS"], ""][0]
+        return _first(self.listed["SUFFIX"] + self.listed["POINT_PROCESS"])
+
+
+def _first(words: list[str]) -> str:
+    return words[0] if words else ""
 
 
 def ion_variables(ion: str) -> tuple[str, str, str, str]:
@@ -259,8 +263,8 @@ def declarations(text: str) -> Declarations:
         ignored={x.name: x.value for x in everything if x.name in linked and x.value is not None},
         shared=tuple(name for ion in ions for name in ion_variables(ion) if name not in private),
         seen=frozenset(seen.union(*listed.values())),
-        states=(*_elements(x for x in declared["STATE"] if x.name not in foreign),),
-        assigned=(*_elements(x for x in declared["ASSIGNED"] if x.name not in not_instances) | currents,),
+        states=tuple(_elements(x for x in declared["STATE"] if x.name not in foreign)),
+        assigned=tuple(_elements(x for x in declared["ASSIGNED"] if x.name not in not_instances) | currents),
         units=_elements(x for x in everything if x.name not in foreign),
     )
 
@@ -297,8 +301,9 @@ def _interface(code: str) -> tuple[dict[str, list[str]], dict[str, Ion]]:
     ions = {}
     for name, use in used.items():
         valence = _number(use["VALENCE"][-1], defined) if use["VALENCE"] else None
-        sign = -1 if "-" in use["VALENCE"] else 1
-        ions[name] = Ion(frozenset(use["READ"]), frozenset(use["WRITE"]), valence and sign * valence)
+        if valence and "-" in use["VALENCE"]:
+            valence = -valence
+        ions[name] = Ion(frozenset(use["READ"]), frozenset(use["WRITE"]), valence)
     return listed, ions
 
 
@@ -349,7 +354,10 @@ class _Routine:
             if word in ("{", "}", "~") or (is_operand and operand and not depth):
                 yield first, assigns, rest
                 first, assigns, rest, depth = "", False, set(), 0
-            depth = max(0, depth + (word in "([") - (word in ")]"))
+            if word in ("(", "["):
+                depth += 1
+            elif word in (")", "]"):
+                depth = max(depth - 1, 0)
             operand, assigns = is_operand or word in ")]", assigns or (word == "=" and not depth)
             if is_operand and first:
                 rest.add(word)
@@ -385,7 +393,7 @@ def behaviour(text: str) -> Behaviour:
     # A generator of C is taken to be used, since VERBATIM code is not read.
     generators = sorted(filter(_C_GENERATOR.fullmatch, in_c))
     seeds = sorted((_SEEDS - uses.keys()) & used) if draws else []
-    unseeded = [*(f"draws with {x} in VERBATIM" for x in generators), *(f"calls {x} itself" for x in seeds), ""][0]
+    unseeded = _first([f"draws with {x} in VERBATIM" for x in generators] + [f"calls {x} itself" for x in seeds])
     solved = [x for block in blocks(code, "BREAKPOINT") for x in _SOLVE.findall(block.body)]
     kinds = {routine.name: routine.keyword for routine in routines}
     unfit = [kinds[x] for x, method in solved if not method and kinds.get(x) in _ROUTINES - {"DERIVATIVE", "KINETIC"}]
@@ -402,7 +410,7 @@ def behaviour(text: str) -> Behaviour:
         *(f"updates {x} at every step" for x in sorted(accumulated & targets)),
     ]
     timed = "t" in stepping or "net_send" in _reached(["INITIAL"], uses)
-    return Behaviour([*unfit, ""][0], [*reasons, ""][0], timed, frozenset(draws), unseeded, remembered)
+    return Behaviour(_first(unfit), _first(reasons), timed, frozenset(draws), unseeded, remembered)
 
 
 def _remembered(
@@ -441,5 +449,6 @@ def behind_tables(text: str) -> set[str]:
         routine = _Routine(block)
         uses[routine.name] |= routine.names
         for first, assigns, rest in routine.statements():
-            uses[first] |= rest if assigns else set()
+            if assigns:
+                uses[first] |= rest
     return _reached((x.name for x in blocks(code, "PROCEDURE", "FUNCTION") if "TABLE" in names(x.body)), uses)

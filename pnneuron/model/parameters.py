@@ -98,7 +98,8 @@ def _numbers(part: Any) -> Iterator[tuple[str, float, Quantity]]:
     else:
         if isinstance(part, Projection):
             yield from _numbers(part.receptor)
-            yield from _numbers(part.source) if isinstance(part.source, Poisson) else ()
+            if isinstance(part.source, Poisson):
+                yield from _numbers(part.source)
         elif isinstance(part, Poisson) and isinstance(part.rate, Waveform):
             yield "rate", part.rate.amplitude, fields.declared(part)["rate"]
         elif isinstance(part, Clamp | Schedule):
@@ -208,8 +209,9 @@ def _groups(model: Any, among: Sequence[int] | None = None, names: Collection[st
         for (population, value), members in _grouped(cells, zip(populations, values, strict=True)).items():
             if value is not None:
                 yield Group(field, members, _Setting(field, value, declared["v_init"]), narrow=(f"{population}.",))
-    for i, synapse in enumerate(model.synapses if "synapse" in words else ()):
-        yield Group("synapses", [i], synapse, ("synapse.",), (f"synapse.{i}.",))
+    if "synapse" in words:
+        for i, synapse in enumerate(model.synapses):
+            yield Group("synapses", [i], synapse, ("synapse.",), (f"synapse.{i}.",))
     for i, stimulus in enumerate(model.stimuli):
         word = "clamp" if isinstance(stimulus, Clamp) else "noise" if isinstance(stimulus, Noise) else "schedule"
         if word in words:
@@ -281,20 +283,21 @@ class Claim(NamedTuple):
 
 def _claims(group: Group, names: Collection[str] | None = None, lasts: Collection[str] = ()) -> dict[str, Claim]:
     """Return what each of `names`, which end in `lasts`, covers in a group; by default every possible name."""
-    found: list[dict[str, list[Address]]] = [defaultdict(list), defaultdict(list)]
+    narrow: dict[str, list[Address]] = defaultdict(list)
+    broad: dict[str, list[Address]] = defaultdict(list)
     ending = {*lasts, *_PEAKS} if group.holder == "synapses" else lasts
     for address in addresses(group.part, ending=None if names is None else ending):
         peak = group.holder == "synapses" and address.field in _PEAKS
         for spelling in _PEAKS if peak else address.spellings():
-            for covered, prefixes in zip(found, (group.narrow, group.broad), strict=True):
+            for covered, prefixes in ((narrow, group.narrow), (broad, group.broad)):
                 for prefix in prefixes:
                     if names is None or prefix + spelling in names:
                         covered[prefix + spelling].append(address)
     if group.holder == "junctions":
-        found[1].pop("g_max", None)
+        broad.pop("g_max", None)
     return {
-        name: Claim(group, narrow, some)
-        for narrow, covered in zip((True, False), found, strict=True)
+        name: Claim(group, covered is narrow, some)
+        for covered in (narrow, broad)
         for name, some in covered.items()
         if not name.endswith(_GENERIC) or len({(x.labels[-1:], x.field) for x in some}) == 1
     }

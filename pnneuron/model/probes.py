@@ -134,16 +134,12 @@ def _point_currents(network: Network, probe: Probe) -> list[tuple[int, int, Site
     cell, targets = probe.cell, network.targets
     if probe.variable == "junction.i":
         edges, ends = (x.tolist() for x in np.nonzero(network.edge_array == cell))
-        found = [
-            (i, i, getattr(network.junctions[i], ("pre", "post")[end])) for i, end in zip(edges, ends, strict=True)
-        ]
-    elif probe.variable == "synapse.i":
-        found = [(i, s.number, s.site) for i, s in enumerate(targets.synapses) if s.cell == cell]
-    elif probe.variable == "clamp.i":
-        found = [(i, e.number, e.site) for i, e in enumerate(targets.electrodes) if e.clamp.cell == cell]
-    else:
-        found = [(i, noisy.number, noisy.site) for i, noisy in enumerate(targets.noisy) if noisy.cell == cell]
-    return found
+        return [(i, i, getattr(network.junctions[i], ("pre", "post")[end])) for i, end in zip(edges, ends, strict=True)]
+    if probe.variable == "synapse.i":
+        return [(i, s.number, s.site) for i, s in enumerate(targets.synapses) if s.cell == cell]
+    if probe.variable == "clamp.i":
+        return [(i, e.number, e.site) for i, e in enumerate(targets.electrodes) if e.clamp.cell == cell]
+    return [(i, noisy.number, noisy.site) for i, noisy in enumerate(targets.noisy) if noisy.cell == cell]
 
 
 def _sources(network: Network, probe: Probe) -> tuple[int, ...]:

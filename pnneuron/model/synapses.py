@@ -268,9 +268,10 @@ def arrivals(
         owners += [i] * len(due)
         if contact.poisson:
             random[contact.poisson, contact.delay].append(i)
-        for train in [spikes[cell] for cell in contact.sources] if spikes is not None else ():
-            sent = train[train < stop] + contact.delay
-            parts.append(Events(sent, np.full(len(sent), i)))
+        if spikes is not None:
+            for cell in contact.sources:
+                sent = spikes[cell][spikes[cell] < stop] + contact.delay
+                parts.append(Events(sent, np.full(len(sent), i)))
     for (poisson, delay), members in random.items():
         keys = np.array([_key(seed, contacts[i]) for i in members], np.uint64)
         drawn, trains = _poisson_events(poisson, keys, elapsed, max(start, 0), stop)
@@ -313,8 +314,9 @@ def _poisson_events(poisson: Poisson, keys: np.ndarray, elapsed: float, start: f
     """
     rate, found = as_waveform(poisson.rate), [Events(np.empty(0), np.empty(0, np.intp))]
     start, stop = max(start, poisson.start), stop if poisson.stop is None else min(stop, poisson.stop)
-    tiles = range(math.floor((elapsed + start) / _TILE_MS), math.ceil((elapsed + stop) / _TILE_MS))
-    for tile in tiles if start < stop else ():
+    if start >= stop:
+        return found[0]
+    for tile in range(math.floor((elapsed + start) / _TILE_MS), math.ceil((elapsed + stop) / _TILE_MS)):
         first = tile * _TILE_MS - elapsed
         ends = np.clip([first, first + _TILE_MS], start, stop)
         inside = rate.values[np.searchsorted(rate.times, ends[0]) : np.searchsorted(rate.times, ends[1], "right")]

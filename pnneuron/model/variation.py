@@ -65,8 +65,10 @@ def _one_target_each(network: Network, reached: dict[str, list[Claim]]) -> tuple
     varied = {
         claim.group.members[0] for claims in reached.values() for claim in claims if claim.group.holder == "synapses"
     }
+    if not varied:
+        return network, reached
     synapses, groups = [], {}  # type: ignore[var-annotated]
-    for i, synapse in enumerate(network.synapses if varied else ()):
+    for i, synapse in enumerate(network.synapses):
         field = "targets" if isinstance(synapse, Projection) else "cell"
         cells = network.select(getattr(synapse, field)) if i in varied else [getattr(synapse, field)]
         parts = [replace(synapse, **{field: cell}) for cell in cells]  # type: ignore[arg-type]
@@ -79,7 +81,7 @@ def _one_target_each(network: Network, reached: dict[str, list[Claim]]) -> tuple
         return [claim._replace(group=group) for group in groups[claim.group.members[0]]]
 
     claims = {name: [each for claim in found for each in split(claim)] for name, found in reached.items()}
-    return network.replace(synapses=synapses) if varied else network, claims
+    return network.replace(synapses=synapses), claims
 
 
 def _checked(name: str, claims: list[Claim], spread: float) -> float:
