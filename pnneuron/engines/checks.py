@@ -13,7 +13,7 @@ from pnneuron.analysis.locking import gated
 from pnneuron.analysis.rhythm import least_spike
 from pnneuron.analysis.spikes import SMALLEST_MV
 from pnneuron.engines.run import FAST_DT_MS, Check, Run, Solver, concluded
-from pnneuron.engines.sites import largest_conductances
+from pnneuron.engines.sites import largest_conductances, without_noise
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Network, Result, VoltageClamp, Waveform
 from pnneuron.model.channels import slowest
@@ -239,7 +239,7 @@ def _refined(run: Run, result: Result, setting: str, factor: int, order: int) ->
     if setting == "segment_length":
         value = min(value, max(s.length for cell in network.distinct_cells[0] for s in cell.sections))
     if any(isinstance(stimulus, Noise) for stimulus in network.stimuli):
-        network = network.replace(stimuli=[x for x in network.stimuli if not isinstance(x, Noise)])
+        network = without_noise(network)
         start = yield from _start(network, solver, end)
     else:
         start = _until(result.spikes, end)

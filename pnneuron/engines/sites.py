@@ -72,11 +72,12 @@ def doubtful_probes(run: Run) -> list[Probe]:
         return []
     # The fast engine takes sudden changes in substeps, which serve for currents unless its step is coarse.
     coarse = run.solver.engine == "neuron" or dt > 2 * FAST_DT_MS
+    clamp_probed = {network.select_one(probe.cell) for probe in run.signals.probes if probe.variable == "clamp.i"}
     found = []
     for number, clamp, site in network.targets.electrodes:
         if isinstance(clamp, VoltageClamp):
             found.append(Probe(clamp.cell, "v", site))
-            if any(probe.variable == "clamp.i" and probe.cell == clamp.cell for probe in run.signals.probes):
+            if clamp.cell in clamp_probed:
                 found.append(Probe(clamp.cell, "clamp.i", index=number))
         elif coarse and _is_cable(network.cells[clamp.cell]) and len(sudden_changes(clamp, dt)[0]):
             found.append(Probe(clamp.cell, "v", site))
@@ -121,10 +122,11 @@ def step(run: Run, result: Result, probes: list[Probe]) -> Check:
     """Compare the run's step with a finer one at `probes` and at its own. `result` must hold the final state."""
     dt = run.steps()[1]
     probes = list(dict.fromkeys([*probes, *(x for x in run.signals.probes[:_MAX_SITES] if x.variable == "v")]))
+    renumbered = [_among_noiseless(probe, run.network) for probe in probes]
     for network, when in _stretches(result, dt):
         try:
-            coarse = yield Run(network, replace(run.solver, dt=dt), (), dt, probes=probes)
-            fine = yield Run(network, replace(run.solver, dt=max(dt / _FINER, 1e-5)), (), dt, probes=probes)
+            coarse = yield Run(network, replace(run.solver, dt=dt), (), dt, probes=renumbered)
+            fine = yield Run(network, replace(run.solver, dt=max(dt / _FINER, 1e-5)), (), dt, probes=renumbered)
         except (InputError, WorkError):
             return f"the step dt = {dt:.3g} ms is unstable {when}; {_remedy(run)}"
         errors, shares = _errors(coarse, fine, dt)
@@ -137,6 +139,19 @@ def step(run: Run, result: Result, probes: list[Probe]) -> Check:
     return None
 
 
+def without_noise(network: Network) -> Network:
+    """Return the network without its noise, whose draws depend on the step."""
+    return network.replace(stimuli=[stimulus for stimulus in network.stimuli if not isinstance(stimulus, Noise)])
+
+
+def _among_noiseless(probe: Probe, network: Network) -> Probe:
+    """Return the probe that reads the same clamp in `without_noise`, where the stimuli after a noise move up."""
+    if probe.index is None:
+        return probe
+    noises = sum(isinstance(stimulus, Noise) for stimulus in network.stimuli[: probe.index])
+    return replace(probe, index=probe.index - noises)
+
+
 def _remedy(run: Run) -> str:
     if run.solver.engine == "neuron":
         return "leave `dt` out for CVode, or use the fast engine"
@@ -144,16 +159,15 @@ def _remedy(run: Run) -> str:
 
 
 def _stretches(result: Result, dt: float) -> Iterator[tuple[Network, str]]:
-    """Yield short runs without noise, whose draws depend on the step, and words for when they are."""
+    """Yield short runs without noise, and words for when they are."""
     steps = max(round(_STRETCH_MS / dt), _STRETCH_STEPS)
-    quiet = [stimulus for stimulus in result.network.stimuli if not isinstance(stimulus, Noise)]
-    result = replace(result, network=result.network.replace(stimuli=quiet))
+    result = replace(result, network=without_noise(result.network))
     if result.duration <= _WHOLE_STRETCHES * steps * dt:
         yield result.network.replace(duration=result.duration), "in this run"
         return
     events = [(contact.weight, contact.onset) for contact in result.network.targets.synapses]
     times = [max(events)[1]] if events else []
-    for stimulus in quiet:
+    for stimulus in result.network.stimuli:
         at, sizes = sudden_changes(stimulus, dt)
         inside = (at > 0) & (at < result.duration)
         times += at[inside][np.argsort(-sizes[inside], kind="stable")[:1]].tolist()

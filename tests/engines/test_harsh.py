@@ -98,3 +98,11 @@ def test_the_published_models_need_no_check_of_their_sites():
     stepped = stepped.replace(stimuli=[pn.CurrentClamp(0, pn.Waveform.step(5, 9, 1))], synapses=[pn.Synapse(1, 3, 90)])
     for network in (stepped, pn.lucas_network(0.4, 15), pn.williams_network(pn.ring_graph("directed-fixed"))):
         assert not sites.doubtful_probes(Run(network, Solver("fast")))
+
+
+def test_a_clamps_current_is_checked_by_its_cells_name_and_behind_a_noise():
+    cell = pn.Cell("c", [pn.Section("soma", 20, 20, LEAK, lumped=True)])
+    stimuli = [pn.CurrentNoise(0.01), pn.VoltageClamp(0, -40, 10)]
+    network, probes = pn.Network([cell], stimuli=stimuli, names=["held"], duration=10), [pn.Probe("held", "clamp.i")]
+    assert pn.Probe(0, "clamp.i", index=1) in sites.doubtful_probes(Run(network, Solver("fast"), probes=probes))
+    assert not pn.simulate(network, "fast", probes=probes).warnings
