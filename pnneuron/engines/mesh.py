@@ -9,9 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from pnneuron.engines.run import NEURON_SEGMENT_UM, check_segments
-from pnneuron.model import Cell, Section, Site
+from pnneuron.engines.run import NEURON_SEGMENT_UM
+from pnneuron.errors import InputError
+from pnneuron.model import Cell, Network, Section, Site
 
+MAX_SEGMENTS = 5_000_000
+_MAX_NSEG = 32766
 # The engine's own mesh keeps a compartment's axial resistance times its capacitance under this.
 _AXIAL_TIME_MS = 0.001
 # Or under this, where little can vary along the section, or it is a stub fed only at its tip: see _matched.
@@ -35,7 +38,7 @@ class Grid:
         """Return the compartment that stands for `site`."""
         if self.uniform:
             return site.segment(len(self.nodes))
-        return int(np.argmin(np.abs(np.array(self.nodes) - _true_position(site, self.finest))))
+        return int(np.argmin(np.abs(np.array(self.nodes) - segment_middle(site, self.finest))))
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Cable:
     def between(self, site: Site) -> dict[int, float]:
         """Return the weights of the nodes from which a value at `site` is interpolated."""
         section = self.names[site.section]
-        nodes, x = self.grids[section].nodes, _true_position(site, self.grids[section].finest)
+        nodes, x = self.grids[section].nodes, segment_middle(site, self.grids[section].finest)
         # Towards a sealed end the potential levels off. The first section's far end is where spikes are read.
         level = (x >= nodes[-1] and (self.sealed[section] or not section)) or (x <= nodes[0] and not section)
         if level or len(nodes) in (1, self.grids[section].finest):
@@ -91,7 +94,7 @@ def cable(
     """Mesh a cell into which currents enter at `inputs`, and voltage clamps at `held`; `finer` times as finely."""
     shapes = tuple((s.name, s.length, s.diameter, s.resistivity, s.capacitance, s.lumped) for s in cell.sections)
     biased = (Site(section.name) for section in cell.sections if section.bias)
-    length = segment_length and segment_length / finer
+    length = segment_length / finer if segment_length else None
     return _cable(shapes, cell.joints, length, frozenset((*inputs, *held, *biased)), frozenset(held), finer)
 
 
@@ -104,7 +107,10 @@ def _cable(
     held: frozenset[Site],
     finer: int,
 ) -> Cable:
-    sections = [Section(name, *shape[:2], (), *shape[2:4], lumped=shape[4]) for name, *shape in shapes]  # type: ignore
+    sections = [
+        Section(name, length, diameter, (), resistivity, capacitance, lumped=lumped)
+        for name, length, diameter, resistivity, capacitance, lumped in shapes
+    ]
     check_segments(sum(_compartments(section, segment_length) for section in sections))
     names = {section.name: i for i, section in enumerate(sections)}
     joined = [_true_joint(joint, joints, names) for joint in joints]
@@ -172,7 +178,7 @@ def _grid(
     count = min(finer * max(count, _HELD_COMPARTMENTS if held else 1), finest)
     coarse = count < finest
     if coarse and inputs and resistive:
-        anchors = sorted({_true_position(site, finest) for site in inputs})
+        anchors = sorted({segment_middle(site, finest) for site in inputs})
         for n in range(max(count, 2), finest):
             taken = [int(x * n) for x in anchors]
             if len(set(taken)) == len(taken):
@@ -195,6 +201,20 @@ def _matched(nodes: list[float], shares: list[float]) -> list[float]:
     return [nodes[0] - excess / (1 - (1 - shares[0]) ** 2), *nodes[1:]]
 
 
-def _true_position(site: Site, segments: int) -> float:
-    """Return where NEURON's mesh has the site."""
+def segment_middle(site: Site, segments: int) -> float:
+    """Return where NEURON has the site in a section of `segments`: at the middle of the one that holds it."""
     return (site.segment(segments) + 0.5) / segments
+
+
+def check_segments(total: int) -> None:
+    """Refuse a mesh that would not fit in memory."""
+    if total > MAX_SEGMENTS:
+        raise InputError(f"{total:,} segments exceed the limit of {MAX_SEGMENTS:,}; raise the segment length")
+
+
+def check_neuron_mesh(network: Network, segment_length: float) -> None:
+    """Refuse a mesh that NEURON cannot hold. Its hoc would go on with one segment in place of too many."""
+    counts = [section.segments(segment_length) for cell in network.cells for section in cell.sections]
+    check_segments(sum(counts))
+    if max(counts) > _MAX_NSEG:
+        raise InputError(f"NEURON allows {_MAX_NSEG} segments a section, not {max(counts)}; raise the segment length")

@@ -20,7 +20,6 @@ ENGINES = ("neuron", "fast")
 NEURON_SEGMENT_UM = 1.0
 NEURON_ATOL = 1e-4
 FAST_DT_MS = 0.005
-MAX_SEGMENTS = 5_000_000
 MAX_SAMPLES = 500_000_000
 UNTIL_INTERVAL_MS = 10.0
 # What became of one run among many.
@@ -227,9 +226,3 @@ def succeeded(outcome: Outcome) -> Result:
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
-
-
-def check_segments(total: int) -> None:
-    """Refuse a mesh that would not fit in memory."""
-    if total > MAX_SEGMENTS:
-        raise InputError(f"{total:,} segments exceed the limit of {MAX_SEGMENTS:,}; raise the segment length")

@@ -8,7 +8,6 @@ import numpy as np
 
 from pnneuron.engines import mesh
 from pnneuron.engines.fast import GROUP, LANES
-from pnneuron.engines.run import check_segments
 from pnneuron.model import Cell, Gate, Network, Section, Site, VoltageClamp
 from pnneuron.model.cells import NF_PER_UM2, US_PER_UM2
 from pnneuron.model.channels import slowest
@@ -105,7 +104,7 @@ class Layout:
         self._kinds: dict[object, int] = {}
         self._membranes: dict[object, tuple[Membrane, list[int]]] = {}
         self.kind = np.array([kind for network in networks for kind in self._add_kinds(network)])
-        check_segments(int(np.array([len(meshed.nodes) for meshed in self.meshed])[self.kind].sum()))
+        mesh.check_segments(int(np.array([len(meshed.nodes) for meshed in self.meshed])[self.kind].sum()))
         self.cell = self._fill_blocks()
         position = np.empty(len(self.kind), np.intp)
         position[self.cell[self.cell >= 0]] = np.flatnonzero(self.cell >= 0)

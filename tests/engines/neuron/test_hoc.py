@@ -188,3 +188,8 @@ def test_an_export_holds_only_the_mod_files_that_it_uses_and_describes_the_model
     for fact in ("kdr.g_max | 0.0123 | S/cm²", "w^2 (SigmoidGate, inactivating)", "steps of 0.01 ms", ") nA", "Ilieş"):
         assert fact in text
     assert "<b>" not in text.replace("\\<", "") and "Lucas" not in text
+
+
+def test_an_export_refuses_more_segments_than_neuron_gives_a_section(tmp_path):
+    with pytest.raises(pn.InputError, match="32766 segments a section, not 40000"):
+        pn.export_hoc(pn.Cell("long", [pn.Section("soma", 40_000, 1)]), tmp_path)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pnneuron._version import __version__
+from pnneuron.engines.mesh import check_neuron_mesh, segment_middle
 from pnneuron.engines.neuron import stimuli, synapses
 from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
 from pnneuron.engines.neuron.mechanisms import (
@@ -23,7 +24,7 @@ from pnneuron.engines.neuron.mechanisms import (
 from pnneuron.engines.neuron.nmodl import adapting
 from pnneuron.engines.neuron.nmodl.inserting import generator_seed, section_ions, state_rows, stream_ids
 from pnneuron.engines.neuron.stimuli import Drive, Target
-from pnneuron.engines.run import Run, Solver, check_segments
+from pnneuron.engines.run import Run, Solver
 from pnneuron.errors import InputError
 from pnneuron.model import Network, Probe, Section, SectionState, Site, noise
 from pnneuron.model.probes import Reading
@@ -133,7 +134,7 @@ def export_files(
     run.solver = adapting.fit_solver(network, run.solver)
     length, dt = run.solver.segment_length, run.steps()[1] if run.solver.dt else None
     assert length is not None
-    check_segments(sum(section.segments(length) for cell in network.cells for section in cell.sections))
+    check_neuron_mesh(network, length)
     model, readings = HocModel(network, length), [reading_of(network, probe) for probe in run.signals.probes]
     inputs = HocSynapses(model, readings)
     files = {"model.hoc": _text(itertools.chain(model.lines(), inputs.lines()))} | inputs.files()
@@ -240,7 +241,7 @@ class HocModel:
         """Return the position of the middle of the site's segment."""
         description = self.network.cells[cell]
         count = description.sections[description.index(site)].segments(self.length)
-        return (site.segment(count) + 0.5) / count
+        return segment_middle(site, count)
 
     def lines(self) -> Iterator[str]:
         """Yield the cells, their spike detectors and their junctions."""
@@ -293,7 +294,7 @@ class HocModel:
             yield "    }"
             if joint is not None:
                 count = cell.sections[cell.index(joint)].segments(self.length)
-                position = joint.position if joint.position in (0, 1) else (joint.segment(count) + 0.5) / count
+                position = joint.position if joint.position in (0, 1) else segment_middle(joint, count)
                 yield f"    connect {name}(0), {_name(joint.section)}({position!r})"
             yield "}"
         yield "\nproc init() {"

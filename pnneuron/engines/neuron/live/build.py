@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pnneuron.engines import checks, rerun, sites, validity
+from pnneuron.engines.mesh import check_neuron_mesh
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
 from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell
 from pnneuron.engines.neuron.live.junctions import Transfers, connect
@@ -21,7 +22,7 @@ from pnneuron.engines.neuron.mechanisms import network_mechanisms
 from pnneuron.engines.neuron.nmodl import adapting
 from pnneuron.engines.neuron.nmodl.inserting import Keeper
 from pnneuron.engines.neuron.stimuli import Change, aligned
-from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver, check_segments
+from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver
 from pnneuron.engines.signals import Tap
 from pnneuron.errors import InputError, WorkError, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Network, Probe, Result, Site
@@ -33,7 +34,6 @@ from pnneuron.progress import Progress
 
 __all__ = ["LiveNetwork", "build", "connect"]
 
-_MAX_NSEG = 32766
 _MAX_IDLE_STEPS = 10_000
 _TOLERANCE = 0.01
 _NEURON_CELSIUS = 6.3
@@ -253,10 +253,7 @@ def build(network: Cell | Network, segment_length: float = NEURON_SEGMENT_UM, *,
 
 def built(network: Network, segment_length: float, *, parallel: bool = False, private: bool = False) -> LiveNetwork:
     """Build a network. A `private` one, which no user can reach, goes without guards and lasts for one run."""
-    counts = [section.segments(segment_length) for cell in network.cells for section in cell.sections]
-    check_segments(sum(counts))
-    if max(counts) > _MAX_NSEG:
-        raise InputError(f"NEURON allows {_MAX_NSEG} segments a section, not {max(counts)}; raise the segment length")
+    check_neuron_mesh(network, segment_length)
     with TURN:
         live = LiveNetwork(network)
         try:

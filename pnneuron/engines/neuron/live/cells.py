@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pnneuron.engines.mesh import segment_middle
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source, require
 from pnneuron.engines.neuron.mechanisms import CellKind, ChannelMechanism, GateTables, noise_starts, state_variables
 from pnneuron.engines.neuron.nmodl.inserting import Inserted, state_rows
@@ -46,7 +47,7 @@ GENERATED = Generated()
 
 def segment_at(section: Any, site: Site) -> Any:
     """Return the segment of a NEURON section that holds the position of `site`."""
-    return section((site.segment(section.nseg) + 0.5) / section.nseg)
+    return section(segment_middle(site, section.nseg))
 
 
 def point(kind: str, segment: Any, values: Mapping[str, float]) -> Any:

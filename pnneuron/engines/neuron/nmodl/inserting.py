@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import constants
 
+from pnneuron.engines.mesh import segment_middle
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms
 from pnneuron.engines.neuron.live.session import Handler
 from pnneuron.engines.neuron.nmodl import adapting
@@ -168,7 +169,7 @@ class Inserted:
         self._locate = cache(partial(adapting.locate, section))
         for mechanism in section.mechanisms:
             if mechanism.is_point:
-                segment = live((Site(position=mechanism.position).segment(live.nseg) + 0.5) / live.nseg)
+                segment = live(segment_middle(Site(position=mechanism.position), live.nseg))
                 owner = self.points[mechanism.name] = getattr(h, mechanism.suffix)(segment)
             else:
                 owner = live.insert(mechanism.suffix)
