@@ -128,7 +128,8 @@ def stretches(
 
 def tightened(solver: Solver) -> Solver:
     """Return the solver that `until_settled` uses: CVode gets a tighter tolerance, unless one was chosen."""
-    return Solver("neuron", atol=_ATOL) if solver == Solver("neuron") else solver
+    at_default_tolerance = solver.engine == "neuron" and solver.dt is None and solver.atol is None
+    return solver.replace(atol=_ATOL) if at_default_tolerance else solver
 
 
 @collected_warnings("first")

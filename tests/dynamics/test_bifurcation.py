@@ -5,6 +5,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.dynamics.equilibria import Held, lyapunov
+from pnneuron.dynamics.settling import tightened
 from pnneuron.studies.williams.network import _cycle
 
 # With an area of 1e5 µm², a bias of 1 nA is 1 µA/cm². The leak's reversal is Hodgkin and Huxley's own.
@@ -170,3 +171,9 @@ def test_the_papers_names_come_in_its_units_and_with_a_range():
     assert paper.value == pytest.approx(1000 * dotted.value)
     with pytest.warns(pn.ModelWarning, match="looks like S/cm²"):
         pn.bifurcation(cell, "g_na", 0.01, 0.06, steps=0)
+
+
+def test_cvode_settles_at_the_tighter_tolerance_on_any_mesh_unless_one_was_chosen():
+    assert tightened(pn.Solver("neuron", 8)) == pn.Solver("neuron", 8, atol=1e-6)
+    for chosen in (pn.Solver(atol=1e-3), pn.Solver(dt=0.01), pn.Solver("fast")):
+        assert tightened(chosen) == chosen
