@@ -43,7 +43,7 @@ class Solver(fields.Part):
     atol: float | None = None
 
     def __post_init__(self) -> None:
-        if self.engine not in ENGINES:
+        if not isinstance(self.engine, str) or self.engine not in ENGINES:
             raise unknown("engine", self.engine, ENGINES)
         for name, bounds in (
             ("segment_length", {"at_least": 0.01}),

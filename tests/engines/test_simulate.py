@@ -60,6 +60,14 @@ def test_until_stops_a_run_and_changes_nothing_before(engine):
     assert part.traces.shape == (1, len(part.time))
 
 
+def test_an_error_in_until_is_the_users_own(engine):
+    def until(spikes):
+        raise NotImplementedError("mine")
+
+    with pytest.raises(NotImplementedError, match="mine"):
+        pn.simulate(pn.shifman_cell(), engine, duration=11, until=until)
+
+
 def random_model(seed):
     """Small networks that mix cells, cables, channels of every kind, junctions, sites and synapses."""
     rng, grid = np.random.default_rng(seed), np.linspace(-90, 30, 13)
@@ -102,6 +110,7 @@ def test_a_runaway_potential_is_an_error(engine):
     ("options", "message"),
     [
         ({"engine": "fsat"}, "did you mean 'fast'"),
+        ({"engine": np.zeros(2)}, "unknown engine"),
         ({"engine": "fast", "atol": 1e-3}, "CVode"),
         ({"dt": 0}, "dt must be"),
         ({"record": [1]}, "there is no cell 1"),

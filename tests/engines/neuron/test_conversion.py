@@ -63,6 +63,11 @@ def test_a_gate_without_a_state_and_a_conductance_that_depends_on_temperature():
     assert channel.gates[1].kinetics(V, 13.5)[0] == pytest.approx(1 / (1 + np.exp(-(V + 50) / 5)), rel=1e-3)
 
 
+def test_a_parameter_that_is_no_name_is_refused():
+    with pytest.raises(pn.InputError, match="unknown parameter"):
+        pn.channel_from_mod(FILES / "kdr.mod", {1: 2})
+
+
 GATE = """NEURON {{ SUFFIX odd {ions} NONSPECIFIC_CURRENT i }}
 ASSIGNED {{ v i {assigned} }}
 STATE {{ m h }}

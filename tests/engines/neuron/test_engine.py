@@ -73,6 +73,8 @@ def test_a_user_extends_live_sections_and_runs_them():
     h.load_file("stdrun.hoc")
     with pn.build(PAIR) as live:
         assert (live.sections[0]["axon"].nseg, live.segment(1).x) == (42, pytest.approx(75.5 / 76))
+        with pytest.raises(pn.InputError, match="must be a Site"):
+            live.segment(0, "axon")
         mine = h.Section(name="follower")
         mine.L = mine.diam = 10
         mine.insert("pas")

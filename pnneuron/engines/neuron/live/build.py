@@ -1,7 +1,8 @@
 """Build a `Network` into live NEURON sections, and run them one solver step at a time, so that Ctrl-C is heard."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -24,7 +25,7 @@ from pnneuron.engines.neuron.nmodl.inserting import Keeper
 from pnneuron.engines.neuron.stimuli import Change, aligned
 from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver
 from pnneuron.engines.signals import Tap
-from pnneuron.errors import InputError, WorkError, check_number, collected_warnings, warn
+from pnneuron.errors import InputError, WorkError, check_number, check_type, collected_warnings, warn
 from pnneuron.model import Cell, Network, Probe, Result, Site
 from pnneuron.model.cells import CellState
 from pnneuron.model.channels import slowest
@@ -119,6 +120,7 @@ class LiveNetwork:
     def segment(self, cell: int | str, site: Site | None = None) -> Any:
         """Return the NEURON segment at `site` on `cell`, a number or a name; by default where its spikes are read."""
         self._check_open()
+        check_type("`site`", site, Site | None, 'a Site, such as Site("soma", 0.5)')
         if isinstance(cell, Integral) and -len(self.cells) <= int(cell) < 0:
             cell = len(self.cells) + int(cell)
         cell = self.network.select_one(cell)
@@ -298,14 +300,9 @@ def run_live(live: LiveNetwork, run: Run, progress: Callable[[float], None]) -> 
     try:
         if live.player:
             live.player.grid = grid
-        live.initialize()
-        with refusals():
-            end = _advance(live, run, sampler, progress, grid.changes() if grid else [])
-    except WorkError:
-        raise
-    except RuntimeError as error:
-        said = " ".join(str(error).rpartition("hoc_execerror:")[2].split())
-        raise WorkError(f"NEURON failed at {h.t:.6g} ms ({said}); {likely_cause(run)}") from error
+        with _explaining_failures(run):
+            live.initialize()
+        end = _advance(live, run, sampler, progress, grid.changes() if grid else [])
     finally:
         if live.player:
             live.player.grid = None
@@ -319,6 +316,19 @@ def run_live(live: LiveNetwork, run: Run, progress: Callable[[float], None]) -> 
     for rows, cells in ((traces, run.recorded), (tapped, [tap.cell for tap in run.signals.taps])):
         rows[:] = np.reshape(live.gathered(rows, cells), rows.shape)
     return run.result(end, traces, state, tapped, lambda items: live.gathered(items, range(len(items))))
+
+
+@contextmanager
+def _explaining_failures(run: Run) -> Iterator[None]:
+    """Raise a failure within NEURON as a `WorkError` that says what to try."""
+    try:
+        with refusals():
+            yield
+    except WorkError:
+        raise
+    except RuntimeError as error:
+        said = " ".join(str(error).rpartition("hoc_execerror:")[2].split())
+        raise WorkError(f"NEURON failed at {load_mechanisms().t:.6g} ms ({said}); {likely_cause(run)}") from error
 
 
 def _advance(
@@ -341,23 +351,24 @@ def _advance(
     if not run.solver.dt:
         h.CVode().event(run.network.duration)
     for checkpoint in run.checkpoints():
-        while t < checkpoint - slack:
-            if t > upcoming[-1].time - slack:
-                assert live.player is not None
-                _, h.dt, damped = upcoming.pop()
-                live.player.damp(damped)
-                # A corner, lest the samples' spline ring on both sides of the jump.
+        with _explaining_failures(run):
+            while t < checkpoint - slack:
+                if t > upcoming[-1].time - slack:
+                    assert live.player is not None
+                    _, h.dt, damped = upcoming.pop()
+                    live.player.damp(damped)
+                    # A corner, lest the samples' spline ring on both sides of the jump.
+                    sampler.add(t, row)
+                advance()
+                before, t = t, clock[0]
+                idle = 0 if t - before > 1e-12 else idle + 1
+                if idle > patience:
+                    raise RuntimeError("time does not advance")
+                gather(gathered)
                 sampler.add(t, row)
-            advance()
-            before, t = t, clock[0]
-            idle = 0 if t - before > 1e-12 else idle + 1
-            if idle > patience:
-                raise RuntimeError("time does not advance")
-            gather(gathered)
-            sampler.add(t, row)
-            if t - shown > interval:
-                progress(t - shown)
-                shown = t
+                if t - shown > interval:
+                    progress(t - shown)
+                    shown = t
         if run.until and run.until(sampler.spikes()):
             break
     return t

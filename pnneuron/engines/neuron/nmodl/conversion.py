@@ -69,7 +69,7 @@ def channel_from_mod(
     """
     check_type("`parameters`", parameters, Mapping | None, "a mapping of names to numbers")
     mechanism = file if isinstance(file, Mechanism) else Mechanism(file)
-    mechanism = mechanism.replace(**dict(parameters or {}))
+    mechanism = mechanism.replace(**{str(key): value for key, value in (parameters or {}).items()})
     mechanism.check_usable()
     celsius = check_number("temperature", Network.temperature if temperature is None else temperature)
     try:
