@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pnneuron.engines import Solver, checks, validity
-from pnneuron.engines.neuron.hoc.export import export_files
+from pnneuron.engines.neuron.hoc import export_files
 from pnneuron.engines.neuron.nmodl.adapting import fit_solver
 from pnneuron.errors import warn
 from pnneuron.io.output import OutputFolder

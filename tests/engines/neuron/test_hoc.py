@@ -9,7 +9,7 @@ import pytest
 import pnneuron as pn
 from pnneuron.engines import Solver
 from pnneuron.engines.neuron.compiling.compiler import scratch_folder
-from pnneuron.engines.neuron.hoc.export import export_files
+from pnneuron.engines.neuron.hoc import export_files
 from pnneuron.model import ilies, lucas
 from pnneuron.paths import sources
 

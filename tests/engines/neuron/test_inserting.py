@@ -14,7 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 import pnneuron as pn
 from pnneuron.engines import Solver
 from pnneuron.engines.neuron.compiling.compiler import scratch_folder
-from pnneuron.engines.neuron.hoc.export import export_files
+from pnneuron.engines.neuron.hoc import export_files
 from pnneuron.errors import collected_warnings
 
 FILES = Path(__file__).parents[2] / "data" / "nmodl"

@@ -3,7 +3,7 @@
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -153,18 +153,7 @@ def export_files(
     files |= {name: (sources("hoc") / name).read_text("utf-8") for name in copied}
     if network.initial_state:
         files["state.hoc"] = _text(itertools.chain(model.state(), inserted.state()))
-    order = "\n{ cvode.condition_order(2) }" if network.targets.sources else ""
-    files["init.hoc"] = _INIT.format(
-        network=network,
-        loads="\n".join(f'{{ load_file("{name}") }}' for name in _LOADED if name in files),
-        solver=f"secondorder = 2\ndt = {dt!r}"
-        if dt
-        else f"{{ cvode_active(1) }}\n{{ cvode.atol({run.solver.atol!r}) }}{order}",
-        start=_FROM_STATE if network.initial_state else f"{{ finitialize({network.v_init!r}) }}",
-        run=_UNEVEN_RUN if "steps.dat" in files else _RUN,
-        last=len(network) - 1,
-        signals='{ signals.write("signals.csv") }\n' if readings else "",
-    )
+    files["init.hoc"] = _init(run, dt, files)
     rows = "".join(f"| `{name}` | {holds} |\n" for name, holds in _OPTIONAL.items() if name in files)
     files["README.md"] = _README.format(
         cells=len(network), junctions=len(network.edges), duration=network.duration, version=__version__, rows=rows
@@ -173,6 +162,26 @@ def export_files(
     files |= {name: text for name, text in mechanism_sources().items() if name.removesuffix(".mod") in words}
     files |= {f"{name}.mod": text for name, text in model.sources.items()}
     return _renamed(files, model.channel_names()) | inserted.files
+
+
+def _init(run: Run, dt: float | None, files: Container[str]) -> str:
+    """Return init.hoc, which loads the other `files` and runs at the fixed step `dt` or with CVode."""
+    network = run.network
+    if dt:
+        solver = f"secondorder = 2\ndt = {dt!r}"
+    else:
+        solver = f"{{ cvode_active(1) }}\n{{ cvode.atol({run.solver.atol!r}) }}"
+        if network.targets.sources:
+            solver += "\n{ cvode.condition_order(2) }"
+    return _INIT.format(
+        network=network,
+        loads="\n".join(f'{{ load_file("{name}") }}' for name in _LOADED if name in files),
+        solver=solver,
+        start=_FROM_STATE if network.initial_state else f"{{ finitialize({network.v_init!r}) }}",
+        run=_UNEVEN_RUN if "steps.dat" in files else _RUN,
+        last=len(network) - 1,
+        signals='{ signals.write("signals.csv") }\n' if "probes.hoc" in files else "",
+    )
 
 
 def _renamed(files: dict[str, str], names: Mapping[str, str]) -> dict[str, str]:

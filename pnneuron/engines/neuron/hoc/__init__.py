@@ -1,1 +1,0 @@
-"""A network written as hoc."""
