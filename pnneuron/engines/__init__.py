@@ -10,9 +10,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from pnneuron.engines import checks, sites, validity
+from pnneuron.engines import checks, sites
 from pnneuron.engines.run import Check, Outcome, Run, Solver, concluded, sample_alike, succeeded
-from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, warn
+from pnneuron.errors import InputError, ModelWarning, collected_warnings, warn
 from pnneuron.model import Cell, Network, Probe, Result, Site
 from pnneuron.model.fields import Cells
 from pnneuron.model.network import as_network
@@ -85,8 +85,8 @@ def simulate(  # type: ignore[misc]
     WorkError
         If the solver fails or a potential stops being finite.
     """
-    single = not isinstance(network, list | tuple)
-    networks = [as_network(each, "simulate") for each in (network if isinstance(network, list | tuple) else [network])]
+    given = network if isinstance(network, list | tuple) else [network]
+    networks = [as_network(each, "simulate") for each in given]
     solver = Solver.of(engine).changed(segment_length, dt, atol)
     record, probes = (list(x) if isinstance(x, Iterator) else x for x in (record, probes))  # type: ignore[assignment]
     networks = [each if duration is None else each.replace(duration=duration) for each in networks]
@@ -95,14 +95,15 @@ def simulate(  # type: ignore[misc]
         sample_alike(runs, private=True)
         results = _checked(runs, solver, progress)
         del runs
-    return results[0] if single else results
+    return results if isinstance(network, list | tuple) else results[0]
 
 
 @contextmanager
 def _seldom_collecting() -> Iterator[None]:
     """Spare a list's short-lived objects from aging, for which Python would search all its objects for cycles."""
     young, *older = gc.get_threshold()
-    gc.set_threshold(young and max(young, _YOUNG_OBJECTS), *older)
+    # A threshold of 0 means that the user has turned collection off.
+    gc.set_threshold(max(young, _YOUNG_OBJECTS) if young else 0, *older)
     try:
         yield
     finally:
@@ -125,10 +126,10 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
                 with collected_warnings("all") as raised:
                     results.append(module.integrate(run, shown))
                 warnings += raised
-    steps = concluded(list(map(_step, runs, results, doubted)), _rerun_all)
-    thresholds = concluded(list(map(checks.spikes, runs, results)), _rerun_all)
+    steps = concluded(list(map(_step, runs, results, doubted)), rerun_all)
+    thresholds = concluded(list(map(checks.threshold, runs, results)), rerun_all)
     for i, (run, result) in enumerate(zip(runs, results, strict=True)):
-        doubts = {"step": steps[i], "threshold": thresholds[i], "conversion": validity.outside(run.network, run.watch)}
+        doubts = {"step": steps[i], "threshold": thresholds[i], "conversion": checks.conversion(run.network, run.watch)}
         if (warnings := said[i] + _said(doubts)) or doubted[i]:
             results[i] = replace(result, warnings=tuple(warnings), final_state=result.final_state if wanted[i] else ())
     return results
@@ -167,26 +168,17 @@ def attempt(
                 requests.append(error)
     runs = [request for request in requests if isinstance(request, Run)]
     sample_alike(runs, private=False)
-    outcomes = iter(_rerun_all(runs))
+    outcomes = iter(rerun_all(runs))
     return [next(outcomes) if isinstance(request, Run) else request for request in requests]
 
 
-def _rerun_all(runs: Sequence[Run]) -> list[Outcome]:
-    """Return the outcome of a `rerun` of each. All are on one engine."""
-    if not runs or runs[0].solver.engine != "fast":
-        return [rerun(run) for run in runs]
+def rerun_all(runs: Sequence[Run]) -> list[Outcome]:
+    """Return the outcome of each run, with no checks, warnings or progress. All are on one engine."""
+    if not runs:
+        return []
     with collected_warnings():
         found = dict(_module(runs[0].solver).integrate_all(runs, Progress("", 0)))
     return [found[run] for run in runs]
-
-
-def rerun(run: Run) -> Outcome:
-    """Run for a check's sake: with no checks, warnings or progress."""
-    try:
-        with collected_warnings():
-            return _module(run.solver).integrate(run, Progress("", 0))
-    except (InputError, WorkError) as error:
-        return error
 
 
 def _module(solver: Solver) -> ModuleType:

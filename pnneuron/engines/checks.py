@@ -1,7 +1,7 @@
-"""Reasons to doubt that a run's spikes are the model's. Each check ends in a message, or None."""
+"""Reasons to doubt that a run's result is the model's. Each check ends in a message, or None."""
 
 import statistics
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -12,17 +12,20 @@ import numpy as np
 from pnneuron.analysis.locking import gated
 from pnneuron.analysis.rhythm import least_spike
 from pnneuron.analysis.spikes import SMALLEST_MV
-from pnneuron.engines.run import FAST_DT_MS, Check, Run, Solver, concluded
+from pnneuron.engines.run import FAST_DT_MS, Check, Run, Solver
 from pnneuron.engines.sites import largest_conductances, without_noise
+from pnneuron.engines.watch import Watch
 from pnneuron.errors import InputError, WorkError
-from pnneuron.model import Network, Result, VoltageClamp, Waveform
+from pnneuron.model import Channel, Network, Result, TableGate, VoltageClamp, Waveform
 from pnneuron.model.channels import slowest
+from pnneuron.model.mechanisms import writers
 from pnneuron.model.network import is_noisy
 from pnneuron.model.plausibility import slips
 from pnneuron.model.stimuli import Noise
 
 Spikes = Sequence[np.ndarray]
 _LISTED = 3
+_SLACK = 0.01
 _SHORTEST_MS = 5.0
 _UNDRIVEN_MS = 100.0
 # A frequency that is off by 1% must be caught, and the error is itself an estimate.
@@ -48,6 +51,54 @@ def duration(network: Network) -> str | None:
     return f"a run of {network.duration:g} ms is too short to judge a rhythm; the duration is in ms{seconds}"
 
 
+def conversion(network: Network, watch: Watch | None = None) -> str | None:
+    """Name the converted channels that meet a temperature, reversal or potential at which they may not hold."""
+    channels = (x for cell in network.distinct_cells[0] for section in cell.sections for x in section.channels)
+    if not any(channel.temperature_range or channel.reversal_range for channel in channels):
+        return None
+    found = list(dict.fromkeys([*_settings_beyond(network), *(_potentials_beyond(network, watch) if watch else ())]))
+    if not found:
+        return None
+    return f"{'; '.join(found[:_LISTED])}; convert it again with channel_from_mod, or run its file as a Mechanism"
+
+
+def _beyond(channel: Channel, ends: tuple[float, ...], value: float, unit: str) -> Iterator[str]:
+    if ends and not ends[0] - _SLACK <= value <= ends[1] + _SLACK:
+        where = f"at {ends[0]:g} {unit} only" if ends[0] == ends[1] else f"from {ends[0]:g} to {ends[1]:g} {unit}"
+        yield f"the channel {channel.name!r} is known to hold {where}, not at {value:g}"
+
+
+def _settings_beyond(network: Network) -> Iterator[str]:
+    for section in (section for cell in network.distinct_cells[0] for section in cell.sections):
+        for channel in section.channels:
+            yield from _beyond(channel, channel.temperature_range, network.temperature, "°C")
+            if not channel.reversal_range:
+                continue
+            name = channel.name
+            given = [x for m in section.mechanisms for key, x in m.ion_values.items() if key == f"e{name}"]
+            yield from _beyond(channel, channel.reversal_range, [*given, channel.reversal][0], "mV of reversal")
+            if not given and any(writers(section.mechanisms, key) for key in (f"e{name}", f"{name}i", f"{name}o")):
+                yield f"the gates of the channel {name!r} hold at one reversal potential, which a mechanism moves"
+    for target in network.targets.scheduled:
+        if target.field == "reversal":
+            assert target.cell is not None and target.section is not None and target.channel is not None
+            channel = network.cells[target.cell].sections[target.section].channels[target.channel]
+            for value in (target.waveform.values.min(), target.waveform.values.max()):
+                reversal = target.offset + target.scale * value
+                yield from _beyond(channel, channel.reversal_range, reversal, "mV of reversal")
+
+
+def _potentials_beyond(network: Network, watch: Watch) -> Iterator[str]:
+    """A table is constant beyond its ends, and the file's rates are not."""
+    cells, which = network.distinct_cells
+    for kind, cell in enumerate(cells):
+        for channel in (x for section in cell.sections for x in section.channels if x.temperature_range):
+            reached = np.r_[watch.low[:, which == kind].min(), watch.high[:, which == kind].max()]
+            for gate in (gate for gate in channel.gates if isinstance(gate, TableGate)):
+                for v in reached[np.isfinite(reached)].round().tolist():
+                    yield from _beyond(channel, (gate.v_min, gate.v_max), v, "mV")
+
+
 def _false_peaks(result: Result) -> str | None:
     """Look for peaks of the noise that count as spikes."""
     network = result.network
@@ -62,12 +113,7 @@ def _false_peaks(result: Result) -> str | None:
     )
 
 
-def threshold(run: Run, result: Result) -> str | None:
-    """Return the message of `spikes` for a run that cannot be repeated."""
-    return concluded([spikes(run, result)], lambda runs: [WorkError("it cannot be repeated")])[0]
-
-
-def spikes(run: Run, result: Result) -> Check:
+def threshold(run: Run, result: Result) -> Check:
     """Look for cells that go on oscillating in the second half of the run, but give no spikes; or for false peaks.
 
     What a stimulus does to a cell, or to its neighbours, is no rhythm. So a driven network's cells are named only if

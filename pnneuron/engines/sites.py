@@ -7,13 +7,13 @@ continuation of the run, in which an instability has had the longest to grow.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from pnneuron.engines.run import FAST_DT_MS, Check, Outcome, Run, concluded
+from pnneuron.engines.run import FAST_DT_MS, Check, Run
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Cell, Network, Probe, Result, Site, VoltageClamp
 from pnneuron.model.stimuli import Noise
@@ -111,11 +111,6 @@ def _loaded_sites(network: Network, dt: float, limit: float) -> list[Probe]:
             if _is_cable(network.cells[cell]):
                 loads[cell, site] += g * dt / reached[kinds[cell], site]
     return [Probe(cell, "v", site) for (cell, site), load in loads.most_common(_MAX_SITES) if load > limit]
-
-
-def check_sites(run: Run, result: Result, probes: list[Probe], rerun: Callable[[Run], Outcome]) -> str | None:
-    """Return the message of `step` for one run."""
-    return concluded([step(run, result, probes)], lambda runs: list(map(rerun, runs)))[0]
 
 
 def step(run: Run, result: Result, probes: list[Probe]) -> Check:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pnneuron.dynamics.compartments import Compartments, smooth
 from pnneuron.dynamics.equilibria import Fold, Held, Hopf, equilibria
 from pnneuron.dynamics.settling import REST_MV, Stretch, tightened, until_settled
-from pnneuron.engines import Solver, checks, validity
+from pnneuron.engines import Solver, checks
 from pnneuron.errors import InputError, check_count, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Network, Site
 from pnneuron.model.cells import CellState
@@ -148,7 +148,7 @@ def bifurcation(
     slips = [checks.units(at(low + share * (high - low))) for share in (1 / 3, 2 / 3)]
     if slips[0] and slips[1]:
         warn("units", slips[1])
-    if beyond := validity.outside(at(low)) or validity.outside(at(high)):
+    if beyond := checks.conversion(at(low)) or checks.conversion(at(high)):
         warn("conversion", beyond)
     # A section keeps the node for its bias while that passes through zero.
     biased = {Site(section.name) for end in (low, high) for section in at(end).cells[0].sections if section.bias}

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from pnneuron.engines import Solver, checks, validity
+from pnneuron.engines import Solver, checks
 from pnneuron.engines.neuron.hoc import export_files
 from pnneuron.engines.neuron.nmodl.adapting import fit_solver
 from pnneuron.errors import warn
@@ -44,7 +44,7 @@ def export_hoc(
     # No run of ours will look for these.
     if slips := checks.units(network):
         warn("units", slips)
-    if outside := validity.outside(network):
+    if outside := checks.conversion(network):
         warn("conversion", outside)
     solver = Solver("neuron", segment_length, dt, atol)
     files = export_files(network, solver, probes, record_step)

@@ -17,7 +17,7 @@ from pnneuron.engines.fast.synapses import synapses
 from pnneuron.engines.run import Outcome, Run, Solver, succeeded
 from pnneuron.engines.watch import WINDOWS, Watch
 from pnneuron.errors import InputError, WorkError
-from pnneuron.model import Cell, Network, Result, Section, mechanisms
+from pnneuron.model import Cell, Network, Section, mechanisms
 from pnneuron.model.channels import hh_channels
 from pnneuron.progress import Progress
 
@@ -30,12 +30,8 @@ _SHARED_CELLS = 256
 def prepare() -> None:
     """Compile the kernel, or load it from the cache."""
     network = Network((Cell("hh", (Section("soma", 1, 1, hh_channels()),)),), duration=0.01, spike_time="peak")
-    integrate(Run(network, Solver("fast")), Progress("", 0))
-
-
-def integrate(run: Run, progress: Progress) -> Result:
-    """Run one network."""
-    return succeeded(_together([run], progress)[run])
+    run = Run(network, Solver("fast"))
+    succeeded(_together([run], Progress("", 0))[run])
 
 
 def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run, Outcome]]:

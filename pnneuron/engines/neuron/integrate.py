@@ -1,7 +1,7 @@
 """Run a network on NEURON, touching nothing of the user's."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from pnneuron.engines.neuron.apart import alone
@@ -10,8 +10,9 @@ from pnneuron.engines.neuron.live.build import built, run_live, stepped
 from pnneuron.engines.neuron.live.session import configured
 from pnneuron.engines.neuron.nmodl.adapting import fit_solver
 from pnneuron.engines.neuron.stimuli import require_fixed_step
-from pnneuron.engines.run import Run
+from pnneuron.engines.run import Outcome, Run
 from pnneuron.engines.watch import Watch
+from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Result
 from pnneuron.progress import Progress
 
@@ -31,6 +32,15 @@ def integrate(run: Run, progress: Progress) -> Result:
     callbacks = {"until": lambda spikes: bool(until(spikes))} if until else {}
     result, run.watch = alone(_integrate, sent, advance=progress.advance, **callbacks)
     return replace(result, network=run.network)
+
+
+def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run, Outcome]]:
+    """Yield each run with its outcome."""
+    for run in runs:
+        try:
+            yield run, integrate(run, progress)
+        except (InputError, WorkError) as error:
+            yield run, error
 
 
 def _integrate(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.engines import checks, rerun, sites, validity
+from pnneuron.engines import checks, rerun_all, sites
 from pnneuron.engines.mesh import check_neuron_mesh
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
 from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell
@@ -23,7 +23,7 @@ from pnneuron.engines.neuron.mechanisms import network_mechanisms
 from pnneuron.engines.neuron.nmodl import adapting
 from pnneuron.engines.neuron.nmodl.inserting import Keeper
 from pnneuron.engines.neuron.stimuli import Change, aligned
-from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver
+from pnneuron.engines.run import NEURON_SEGMENT_UM, Run, Solver, concluded
 from pnneuron.engines.signals import Tap
 from pnneuron.errors import InputError, WorkError, check_number, check_type, collected_warnings, warn
 from pnneuron.model import Cell, Network, Probe, Result, Site
@@ -284,9 +284,11 @@ def _run_shared(live: LiveNetwork, run: Run, show: bool) -> Result:
         with configured(stepped(run), run.network.temperature, threads=True, crossings=crossings):
             result, end = run_live(live, run, progress.advance), h.t
         h.t = end
-        doubts = {"units": checks.units(run.network), "threshold": checks.threshold(run, result)}
-        doubts["step"] = sites.check_sites(run, result, doubted, rerun) if doubted else None
-        for kind, message in (doubts | {"conversion": validity.outside(run.network, run.watch)}).items():
+        # A run with the stimuli held still would lack what the user has added, so it could tell nothing.
+        (threshold,) = concluded([checks.threshold(run, result)], lambda _: [WorkError("it cannot be repeated")])
+        (step,) = concluded([sites.step(run, result, doubted)], rerun_all) if doubted else [None]
+        units, conversion = checks.units(run.network), checks.conversion(run.network, run.watch)
+        for kind, message in {"units": units, "threshold": threshold, "step": step, "conversion": conversion}.items():
             if message:
                 warn(kind, message)
     warnings = tuple(warn(warning.kind, str(warning)) for warning in raised)
