@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pnneuron.engines.fast import LANES, cells, coupling, drives, kernel, noise, tables
+from pnneuron.engines.fast import LANES, cells, coupling, drives, kernel, noise
 from pnneuron.engines.fast.arrays import LOST, Model
+from pnneuron.engines.fast.cells import LIMIT_MV, Span
 from pnneuron.engines.fast.drives import SUBSTEPS
 from pnneuron.engines.fast.kernel.jit import compiling
 from pnneuron.engines.fast.layout import Layout
@@ -62,7 +63,7 @@ def _batches(runs: Sequence[Run]) -> Iterator[list[Run]]:
     yield batch
 
 
-def _together(runs: Sequence[Run], progress: Progress, span: tables.Span | None = None) -> dict[Run, Outcome]:
+def _together(runs: Sequence[Run], progress: Progress, span: Span | None = None) -> dict[Run, Outcome]:
     """Run a batch. Those whose potentials leave the tables start again with wider ones."""
     try:
         attempt = _Attempt(runs, span)
@@ -86,7 +87,7 @@ def _halves(runs: Sequence[Run]) -> list[list[Run]]:
     return [list(runs[: len(runs) // 2]), list(runs[len(runs) // 2 :])]
 
 
-def _refusals(runs: Sequence[Run], span: tables.Span | None) -> dict[Run, Outcome]:
+def _refusals(runs: Sequence[Run], span: Span | None) -> dict[Run, Outcome]:
     """Find the runs that are refused before their first step."""
     found: dict[Run, Outcome] = {}
     for half in _halves(runs):
@@ -100,12 +101,12 @@ def _refusals(runs: Sequence[Run], span: tables.Span | None) -> dict[Run, Outcom
 class _Attempt:
     """One try at running some networks together, with tables over a `span`; by default the likely one."""
 
-    def __init__(self, runs: Sequence[Run], span: tables.Span | None) -> None:
+    def __init__(self, runs: Sequence[Run], span: Span | None) -> None:
         networks = [run.network for run in runs]
         mechanisms.refuse([cell for network in networks for cell in network.distinct_cells[0]], "the fast engine")
         self._runs, (self._steps, self._dt) = runs, runs[0].steps()
         self._layout = layout = Layout(networks, runs[0].solver.segment_length, self._dt)
-        self.span = span = span or tables.likely_span(networks)
+        self.span = span = span or cells.likely_span(networks)
         edges = coupling.edges(layout)
         self._damping = coupling.damping(layout, edges, self._dt)
         bundles, halves = coupling.bundles(edges)
@@ -216,7 +217,7 @@ class _Attempt:
         v = cables.v.reshape(-1, LANES)
         if self.span.low < cables.v.min() and cables.v.max() < self.span.high:
             return
-        outside, gated = ~(np.abs(v) < tables.LIMIT_MV), self._model.gates.node
+        outside, gated = ~(np.abs(v) < LIMIT_MV), self._model.gates.node
         outside[gated] |= (v[gated] < self.span.low) | (v[gated] > self.span.high)
         if not outside.any():
             return
@@ -227,7 +228,7 @@ class _Attempt:
         owner = np.searchsorted(layout.offsets, cell, side="right") - 1
         for i in np.unique(owner[outside.ravel()]):
             worst = np.argmax(size * (owner == i))
-            self._strays[self._runs[i]] = self._runaway(cell[worst]) if size[worst] >= tables.LIMIT_MV else None
+            self._strays[self._runs[i]] = self._runaway(cell[worst]) if size[worst] >= LIMIT_MV else None
             self._halted |= owner == i
         halted = np.flatnonzero(self._halted)
         cables.v[halted] = cables.v_ahead[halted] = self.span.low
@@ -235,7 +236,7 @@ class _Attempt:
 
     def _runaway(self, cell: int) -> WorkError:
         return WorkError(
-            f"the potential of {self._layout.name(cell)} left ±{tables.LIMIT_MV} mV, the range of the fast engine's "
+            f"the potential of {self._layout.name(cell)} left ±{LIMIT_MV} mV, the range of the fast engine's "
             "tables; check its currents and conductances"
         )
 
