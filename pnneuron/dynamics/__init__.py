@@ -1,1 +1,1 @@
-"""One cell as a dynamical system: equilibria, rhythms, bifurcations and fits."""
+"""A cell or network as a dynamical system: its equations, settling, equilibria, and orbits with their adjoint."""

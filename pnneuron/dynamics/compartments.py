@@ -5,7 +5,7 @@ capacitance (nF) and its force a current (nA); a gate's mass is 1. Time is in ms
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -105,7 +105,7 @@ class Compartments:
     """
 
     def __init__(
-        self, network: Network, segment_length: float | None = None, sites: Iterable[Site] = (), finer: int = 1
+        self, network: Network, segment_length: float | None = None, sites: Collection[Site] = (), finer: int = 1
     ) -> None:
         self.network = network
         cells, kinds = network.distinct_cells
@@ -254,7 +254,7 @@ class Compartments:
             entries[0] -= total(group.g_max * opening(x, group.gates, group.powers), group.node, self.nodes)
             full = group.g_max * (group.reversal - v[:, group.node])
             for i, (at, power) in enumerate(zip(group.gates, group.powers, strict=True)):
-                lowered = [p - (j == i) for j, p in enumerate(group.powers)]
+                lowered = [p - 1 if j == i else p for j, p in enumerate(group.powers)]
                 gate_on_v[:, at] = full * power * opening(x, group.gates, lowered)
         for links in self.links:
             g = slope(links.current, v[:, links.pre] - v[:, links.post])

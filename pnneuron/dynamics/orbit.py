@@ -156,7 +156,7 @@ def find_orbit(network: Network, solver: Solver, sites: Collection[Site], show: 
         )
     orbit = None
     with collected_warnings("first", ignore=["threshold", "duration"]):
-        for _, steady in zip(range(_ATTEMPTS), periodic_states(quiet, solver, show), strict=False):
+        for steady in itertools.islice(periodic_states(quiet, solver, show), _ATTEMPTS):
             with Progress("phase response", 3, show=show) as progress:
                 orbit = _solved(system, steady, solver, progress)
             if orbit and orbit.multiplier < 1 + _RESOLVED * orbit.drift:

@@ -183,7 +183,8 @@ def _not_periodic(stretch: Stretch, network: Network) -> tuple[str, bool]:
     if len(network) == 1:
         subject = remedy = ""
     active = gated(network)
-    if len(silent := np.flatnonzero(~found.firing & (active | ~active.any()))):
+    should_fire = active if active.any() else np.ones(len(network), bool)
+    if len(silent := np.flatnonzero(~found.firing & should_fire)):
         low, high = stretch.result.traces[silent[0]].min(), stretch.result.traces[silent[0]].max()
         level = f"at {low:.1f}" if high - low < 0.1 else f"between {low:.1f} and {high:.1f}"
         state = f"{named(network, silent)} does not fire at {network.temperature:g} °C: {when} it stays {level} mV"

@@ -100,7 +100,8 @@ class Signals:
         (pre, post), junction = self._network.edges[edge], self._network.junctions[edge]
         difference = read(Tap("v", pre, junction.pre)) - read(Tap("v", post, junction.post))
         g_max = self._value(junction.g_max, time, "g_max", None, None, None, edge)
-        sign = 1 if cell == post else 0 if junction.kind == "one-way" else -1
+        into_pre = 0 if junction.kind == "one-way" else -1
+        sign = 1 if cell == post else into_pre
         return sign * junction.conductance(difference, g_max) * difference / 1000
 
     def _synapses(self, what: Reading, time: np.ndarray, read: Read) -> np.ndarray:

@@ -112,7 +112,7 @@ class Stimulation:
             return
         cable, reversal = layout.cable(cell), target.field == "reversal"
         for node, share in enumerate(cable.grids[target.section].shares, cable.first[target.section]):
-            row = 2 * layout.channel(layout.row(cell, node), target.channel)[0] + reversal
+            row = 2 * layout.channel(layout.row(cell, node), target.channel)[0] + (1 if reversal else 0)
             unit = 1.0 if reversal else section.conductance(share)
             place = row * LANES + layout.lane[cell]
             self._entries["parameters"].append((place, column, target.offset * unit, target.scale * unit))

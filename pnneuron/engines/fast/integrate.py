@@ -45,7 +45,9 @@ def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run
             known[stimuli] = drives.fine_stretches(run.network, *run.steps())
         # None goes on for twice as long as it needs to.
         octave = math.floor(math.log2(run.network.duration / run.needed))
-        groups[run.solver, run.steps(), known[stimuli], octave, run.watch.peaks, run.until and run].append(run)
+        # A run that may be stopped early shares with none.
+        alone = run if run.until else None
+        groups[run.solver, run.steps(), known[stimuli], octave, run.watch.peaks, alone].append(run)
     for group in groups.values():
         for batch in _batches(group):
             yield from _together(batch, progress).items()

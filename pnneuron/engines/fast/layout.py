@@ -66,19 +66,19 @@ class Meshed(NamedTuple):
 def _extras(network: Network) -> dict[int, Extras]:
     """Return the extras of each cell that has any."""
     targets = network.targets
-    found: dict[int, tuple[set, ...]] = defaultdict(lambda: (set(), set(), set(), set()))
+    found: dict[int, dict[str, set]] = defaultdict(lambda: defaultdict(set))
     for _, clamp, site in targets.electrodes:
-        found[clamp.cell][isinstance(clamp, VoltageClamp)].add(site)
+        found[clamp.cell]["held" if isinstance(clamp, VoltageClamp) else "inputs"].add(site)
     for noisy in targets.noisy:
-        found[noisy.cell][0].add(noisy.site)
+        found[noisy.cell]["inputs"].add(noisy.site)
     for x in targets.scheduled:
         if x.cell is not None and x.section is not None and x.channel is None:
-            found[x.cell][0].add(Site(network.cells[x.cell].sections[x.section].name))
+            found[x.cell]["inputs"].add(Site(network.cells[x.cell].sections[x.section].name))
         elif x.cell is not None:
-            found[x.cell][2].add((x.section, x.channel))
+            found[x.cell]["moved"].add((x.section, x.channel))
     for cell, unitary in targets.unitary.items():
-        found[cell][3].update(unitary.items())
-    return {cell: Extras(*map(frozenset, sets)) for cell, sets in found.items()}
+        found[cell]["unitary"].update(unitary.items())
+    return {cell: Extras(**{field: frozenset(x) for field, x in sets.items()}) for cell, sets in found.items()}
 
 
 class Layout:
@@ -119,8 +119,9 @@ class Layout:
         """Mesh each cell of a network that has no like so far, and return each cell's index in `meshed`."""
         cells, which = network.distinct_cells
         inputs = defaultdict(set)
-        for kind, site in network.junction_sites if network.edges else ():
-            inputs[kind].add(site)
+        if network.edges:
+            for kind, site in network.junction_sites:
+                inputs[kind].add(site)
         for synapse in network.targets.synapses:
             inputs[int(which[synapse.cell])].add(synapse.site)
         extras, found = _extras(network) if network.stimuli else {}, []
@@ -198,17 +199,16 @@ class Layout:
         self.parent = [self.node_rows[block][self.models[block].cable.parent[i]] for i, block in nodes]
         self.membranes = [self.models[block].membranes[i] for i, block in nodes]
         self.order = sorted(range(len(nodes)), key=lambda row: not self.membranes[row].classic)
-        self.first_channel, self.first_group, channel, group = [0] * len(nodes), [0] * len(nodes), 0, 0
+        self.first_channel, self.channel_rows = self._rows_of([len(x.channels) for x in self.membranes])
+        self.first_group, self.group_rows = self._rows_of([x.groups for x in self.membranes])
+
+    def _rows_of(self, counts: list[int]) -> tuple[list[int], list[list[int]]]:
+        """Number channels or groups, given their `counts` by node. Return each node's first, and each block's rows."""
+        first, taken = [0] * len(counts), 0
         for row in self.order:
-            self.first_channel[row], self.first_group[row] = channel, group
-            channel, group = channel + len(self.membranes[row].channels), group + self.membranes[row].groups
-        self.channel_rows, self.group_rows = (
-            [[first[row] + i for row in rows for i in range(count(self.membranes[row]))] for rows in self.node_rows]
-            for first, count in (
-                (self.first_channel, lambda x: len(x.channels)),
-                (self.first_group, lambda x: x.groups),
-            )
-        )
+            first[row] = taken
+            taken += counts[row]
+        return first, [[first[row] + i for row in rows for i in range(counts[row])] for rows in self.node_rows]
 
     def stacked(self, field: str, rows: list[list[int]], width: int) -> np.ndarray:
         """Gather a field of the meshed cells into `width` flat arrays, given each block's `rows` in them."""

@@ -83,6 +83,7 @@ def channel_noise(layout: Layout, gates: Gates, dt: float) -> ChannelNoise:
         labels = noise.counted(np.array([within[row] for row in channel]))
         keys = noise.mixed(cells[layout.filled[[layout.node_block[row] for row, _ in noisy]]] + labels[:, None])
     weights = [weight for _, own in modes for weight in own]
+    gate_rows = len(gates.power) if noisy else 0
     return ChannelNoise(
         node=numbers([row for row, _ in noisy]),
         channel=numbers(channel),
@@ -93,8 +94,8 @@ def channel_noise(layout: Layout, gates: Gates, dt: float) -> ChannelNoise:
         mode_start=starts([len(own) for _, own in modes]),
         modes=zeros(len(weights)),
         weights=np.array(weights, np.float32),
-        variance=zeros(len(gates.power) * bool(noisy)),
-        kept=zeros(len(gates.power) * bool(noisy)),
+        variance=zeros(gate_rows),
+        kept=zeros(gate_rows),
         excess=zeros(len(noisy)),
     )
 

@@ -13,6 +13,8 @@ from pnneuron.engines.run import Run
 from pnneuron.engines.signals import Tap
 from pnneuron.engines.watch import WINDOWS
 
+# The series that are tapped, in the order of their columns in `Taps.values`.
+_POTENTIAL, _GATE, _EXCESS, _CLAMP = range(4)
 _EVENTS_PER_LANE = 64
 _MIN_EVENTS = 8192
 
@@ -166,40 +168,37 @@ class Tapping:
         self._columns, self.width = np.cumsum(widths)[:-1], sum(widths)
         self._arrays = [numbers(list(places)) for places in self._places]
 
-    def _column(self, series: int, row: int, cell: int) -> int:
-        return self._places[series].setdefault(row * LANES + int(self._layout.lane[cell]), len(self._places[series]))
+    def _term(self, series: int, row: int, cell: int, weight: float) -> tuple[int, int, float]:
+        columns = self._places[series]
+        return series, columns.setdefault(row * LANES + int(self._layout.lane[cell]), len(columns)), weight
 
     def _terms_of(self, run: int, tap: Tap) -> list[tuple[int, int, float]]:
         """Return the series, the column and the weight of each part of a tap. An open fraction's weights are powers."""
         layout, cell = self._layout, self._layout.offsets[run] + tap.cell
         if tap.kind == "clamp":
-            return [(3, self._clamps[run, tap.number or 0], 1.0)]
+            return [(_CLAMP, self._clamps[run, tap.number or 0], 1.0)]
         weights = {layout.row(cell, node): x for node, x in layout.cable(cell).between(tap.site).items()}
         if tap.channel is None:
-            return [(0, self._column(0, row, cell), x) for row, x in weights.items()]
+            return [self._term(_POTENTIAL, row, cell, x) for row, x in weights.items()]
         if tap.number is not None:
-            return [
-                (1, self._column(1, layout.channel(row, tap.channel)[1] + tap.number, cell), x)
-                for row, x in weights.items()
-            ]
+            gates = {layout.channel(row, tap.channel)[1] + tap.number: x for row, x in weights.items()}
+            return [self._term(_GATE, row, cell, x) for row, x in gates.items()]
         row = max(weights, key=weights.__getitem__)
         membrane, first = layout.membranes[row], layout.channel(row, tap.channel)[1]
         position = membrane.channels.index(tap.channel)
         self._noisy = self._noisy or {key: i for i, key in enumerate(noisy_channels(layout))}
-        gates = [
-            (1, self._column(1, first + i, cell), float(power)) for i, power in enumerate(membrane.powers[position])
-        ]
-        return [*gates, (2, self._column(2, self._noisy[row, position], cell), 1.0)]
+        powers = [self._term(_GATE, first + i, cell, float(x)) for i, x in enumerate(membrane.powers[position])]
+        return [*powers, self._term(_EXCESS, self._noisy[row, position], cell, 1.0)]
 
     def taps(self, steps: int) -> Taps:
         """Return room for a stretch of steps."""
         v, gate, excess = self._arrays
-        return Taps(v, gate, excess, np.empty((steps * bool(self.width), self.width)))
+        return Taps(v, gate, excess, np.empty((steps if self.width else 0, self.width)))
 
     def start(self, model: Model) -> None:
         """Take the starting potentials and gates."""
-        self._series[0].add(np.zeros(1), model.cables.v[None, self._arrays[0]])
-        self._series[1].add(np.zeros(1), model.gates.x[None, self._arrays[1]])
+        self._series[_POTENTIAL].add(np.zeros(1), model.cables.v[None, self._arrays[_POTENTIAL]])
+        self._series[_GATE].add(np.zeros(1), model.gates.x[None, self._arrays[_GATE]])
 
     def add(self, taps: Taps, first: int, last: int, dt: float) -> None:
         """Take a stretch. Potentials belong to the ends of steps, and the rest to their middles."""

@@ -8,7 +8,7 @@ import numpy as np
 from pnneuron.engines.fast import LANES, arrays
 from pnneuron.engines.fast.arrays import Synapses, numbers, rows, starts
 from pnneuron.engines.fast.layout import Layout
-from pnneuron.model.synapses import LIFETIME, MAGNESIUM_MM, Events, Pools, arrivals
+from pnneuron.model.synapses import LIFETIME, MAGNESIUM_MM, Contact, Events, Pools, arrivals
 
 # There is room in flight for a spike of every source in this many ms.
 _CLOSEST_SPIKES_MS = 0.1
@@ -18,33 +18,19 @@ def synapses(layout: Layout) -> Synapses:
     """Give each pool of receptors a lane of its compartment, in the first row that has that lane free."""
     if not any(network.synapses for network in layout.networks):
         return _none()
-    contacts, parts = [], []  # type: ignore[var-annotated]
-    for network, first in zip(layout.networks, layout.offsets, strict=False):
-        time, contact = arrivals(network.targets.synapses, network.seed, network.elapsed, -np.inf, network.duration)
-        parts.append(Events(time, contact + len(contacts)))
-        contacts += [
-            x._replace(cell=first + x.cell, sources=tuple(first + cell for cell in x.sources))
-            for x in network.targets.synapses
-        ]
-    pools, events = Pools(contacts), Events(*map(np.concatenate, zip(*parts, strict=True)))
+    pools, events = _pooled(layout)
     node, place = _places(layout, pools)
     state = pools.state(events, 0.0) / 1000
-    values = np.zeros((len(node), arrays.SYNAPSE_ROWS, LANES))
-    values[:, [arrays.RISE, arrays.DECAY]] = 1
-    receptors = np.array([(x.receptor.reversal, x.receptor.magnesium / MAGNESIUM_MM) for x in pools.first]).T
-    columns = [arrays.OPEN, arrays.RISING, arrays.RISE, arrays.DECAY, arrays.REVERSAL, arrays.MAGNESIUM]
-    for column, each in zip(columns, (*state, pools.rise, pools.decay, *receptors), strict=True):
-        values[place // LANES, column, place % LANES] = each
+    values = _values(pools, state, place, len(node))
     until = np.full(len(node), -1.0)
     np.maximum.at(until, place // LANES, np.where(state.any(axis=0), LIFETIME * pools.decay, -1))
     active = np.argsort(until < 0, kind="stable")
 
     place, size = place[pools.pool], pools.weight * pools.gain[pools.pool] / 1000
     order = np.argsort(events.time, kind="stable")[np.count_nonzero(events.time < 0) :]
-    source, link = (
-        np.reshape(sorted((cell, i) for i, x in enumerate(contacts) for cell in x.sources), (-1, 2)).astype(np.intp).T
-    )
-    delay = np.array([x.delay for x in contacts])[link]
+    links = sorted((cell, i) for i, contact in enumerate(pools.contacts) for cell in contact.sources)
+    source, link = np.array(links, np.intp).reshape(-1, 2).T
+    delay = np.array([contact.delay for contact in pools.contacts])[link]
     room = int((np.minimum(delay, layout.networks[0].duration) / _CLOSEST_SPIKES_MS + 2).sum())
     return Synapses(
         node=numbers(node),
@@ -65,6 +51,31 @@ def synapses(layout: Layout) -> Synapses:
         counts=np.array([np.count_nonzero(until >= 0), 0, 0, 0]),
         clock=np.zeros(1),
     )
+
+
+def _pooled(layout: Layout) -> tuple[Pools, Events]:
+    """Return the contacts of all networks, with their cells numbered as in the layout, and their known events."""
+    contacts: list[Contact] = []
+    parts = []
+    for network, first in zip(layout.networks, layout.offsets, strict=False):
+        time, contact = arrivals(network.targets.synapses, network.seed, network.elapsed, -np.inf, network.duration)
+        parts.append(Events(time, contact + len(contacts)))
+        contacts += [
+            x._replace(cell=first + x.cell, sources=tuple(first + cell for cell in x.sources))
+            for x in network.targets.synapses
+        ]
+    return Pools(contacts), Events(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _values(pools: Pools, state: np.ndarray, place: np.ndarray, count: int) -> np.ndarray:
+    """Return `Synapses.values` for `count` rows, with each pool's state and kinetics at its `place`."""
+    values = np.zeros((count, arrays.SYNAPSE_ROWS, LANES))
+    values[:, [arrays.RISE, arrays.DECAY]] = 1
+    receptors = np.array([(x.receptor.reversal, x.receptor.magnesium / MAGNESIUM_MM) for x in pools.first]).T
+    columns = [arrays.OPEN, arrays.RISING, arrays.RISE, arrays.DECAY, arrays.REVERSAL, arrays.MAGNESIUM]
+    for column, each in zip(columns, (*state, pools.rise, pools.decay, *receptors), strict=True):
+        values[place // LANES, column, place % LANES] = each
+    return values
 
 
 def _places(layout: Layout, pools: Pools) -> tuple[np.ndarray, np.ndarray]:

@@ -236,7 +236,8 @@ class HocModel:
         for kind in self._distinct:
             for section, inserted in zip(kind.cell.sections, kind.mechanisms, strict=True):
                 for channel, mechanism in zip(section.channels, inserted, strict=True):
-                    served.get(mechanism.name, {})[channel.name] = None
+                    if mechanism.name in served:
+                        served[mechanism.name][channel.name] = None
         names: dict[str, str] = {}
         for old, channels in served.items():
             name = "_".join(["ch", *channels])[:_LONGEST_NAME]
@@ -299,7 +300,7 @@ class HocModel:
                     yield f"        {assignments({mechanism.variable(key): value})}"
             if section.bias:
                 yield f"        bias[{i}] = new IClamp(pn_inside(0.5))"
-                yield f"        {assignments({'delay': 0, 'dur': 1e12, 'amp': section.bias}, f'bias[{i}].')}"
+                yield f"        {assignments(stimuli.ALWAYS_ON | {'amp': section.bias}, f'bias[{i}].')}"
             yield "    }"
             if joint is not None:
                 count = cell.sections[cell.index(joint)].segments(self.length)
@@ -312,10 +313,8 @@ class HocModel:
 
     def _seeds(self, cell: int) -> Iterator[str]:
         for section, channel in self.network.targets.unitary.get(cell, ()):
-            described, mechanism = (
-                self.network.cells[cell].sections[section],
-                self.kinds[cell].mechanisms[section][channel],
-            )
+            described = self.network.cells[cell].sections[section]
+            mechanism = self.kinds[cell].mechanisms[section][channel]
             starts = noise_starts(self.network, cell, section, channel, described.segments(self.length))
             yield from _by_segment(on(cell, described.name), {mechanism.variable(key): x for key, x in starts.items()})
 

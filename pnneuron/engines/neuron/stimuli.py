@@ -13,7 +13,7 @@ from pnneuron.model import Network, Site, VoltageClamp, Waveform
 from pnneuron.model.targets import Scheduled
 from pnneuron.model.waveform import centroid
 
-_ALWAYS_ON = {"delay": 0.0, "dur": 1e12}
+ALWAYS_ON = {"delay": 0.0, "dur": 1e12}
 # The steps after a jump's own that are damped, and how far apart such stretches are at least.
 _DAMPED, _UNDAMPED = (1, 2, 3), 20
 
@@ -133,14 +133,14 @@ def points(network: Network) -> list[Point]:
     found = [
         Point("pn_vclamp", clamp.cell, site, {"rs": clamp.resistance})
         if isinstance(clamp, VoltageClamp)
-        else Point("IClamp", clamp.cell, site, _ALWAYS_ON)
+        else Point("IClamp", clamp.cell, site, ALWAYS_ON)
         for _, clamp, site in targets.electrodes
     ]
-    found += [Point("IClamp", noisy.cell, noisy.site, _ALWAYS_ON) for noisy in targets.noisy]
+    found += [Point("IClamp", noisy.cell, noisy.site, ALWAYS_ON) for noisy in targets.noisy]
     for target in targets.scheduled:
         if target.field == "bias" and target.cell is not None and target.section is not None:
             site = Site(network.cells[target.cell].sections[target.section].name)
-            found.append(Point("IClamp", target.cell, site, _ALWAYS_ON))
+            found.append(Point("IClamp", target.cell, site, ALWAYS_ON))
     return found
 
 

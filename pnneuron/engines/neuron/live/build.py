@@ -151,8 +151,9 @@ class LiveNetwork:
         h, network = self._h, self.network
         if not network.initial_state:
             h.finitialize(network.v_init)
-            for _, inserted in self._keeper.sections if self._keeper else ():
-                inserted.check_start()
+            if self._keeper:
+                for _, inserted in self._keeper.sections:
+                    inserted.check_start()
             return
         for section in h.allsec():
             for segment in section.allseg():
@@ -161,7 +162,10 @@ class LiveNetwork:
         self._restore()
         h.finitialize()
         self._restore()
-        h.CVode().re_init() if h.CVode().active() else h.fcurrent()
+        if h.CVode().active():
+            h.CVode().re_init()
+        else:
+            h.fcurrent()
         h.frecord_init()
 
     def _restore(self) -> None:
@@ -196,7 +200,7 @@ class LiveNetwork:
     def state(self) -> tuple[CellState, ...]:
         """Return the present state, fit for `Network.initial_state`. Every rank must call this."""
         self._check_open()
-        return tuple(self.gathered([cell and cell.state() for cell in self.cells], range(len(self.cells))))
+        return tuple(self.gathered([cell.state() if cell else None for cell in self.cells], range(len(self.cells))))
 
     def gathered(self, items: Iterable[Any], cells: Iterable[int]) -> list[Any]:
         """Return each of `items` as it is on the rank that holds its cell."""
@@ -231,7 +235,7 @@ class LiveNetwork:
 
 def _segment(cells: list[LiveCell | None], cell: int, site: Site) -> Any:
     live = cells[cell]
-    return live and live.segment(site)
+    return live.segment(site) if live else None
 
 
 def build(network: Cell | Network, segment_length: float = NEURON_SEGMENT_UM, *, parallel: bool = False) -> LiveNetwork:

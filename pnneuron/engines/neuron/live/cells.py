@@ -9,6 +9,7 @@ from pnneuron.engines.mesh import segment_middle
 from pnneuron.engines.neuron.compiling.loading import load_mechanisms, load_source, require
 from pnneuron.engines.neuron.mechanisms import CellKind, ChannelMechanism, GateTables, noise_starts, state_variables
 from pnneuron.engines.neuron.nmodl.inserting import Inserted, state_rows
+from pnneuron.engines.neuron.stimuli import ALWAYS_ON
 from pnneuron.model import Network, SectionState, Site
 from pnneuron.model.cells import CellState
 
@@ -32,7 +33,10 @@ class Generated:
         h, named = load_mechanisms(), {m.name: m for m in mechanisms}
         for name, mechanism in named.items():
             # One by one, so that the cache serves any combination.
-            load_source(name, mechanism.source) if mechanism.source else require(name)
+            if mechanism.source:
+                load_source(name, mechanism.source)
+            else:
+                require(name)
         if not (reading := {name for name, mechanism in named.items() if mechanism.reads_samples}):
             return
         self._names |= reading
@@ -87,8 +91,7 @@ class LiveCell:
                 parent = self.sections[joint.section]
                 live.connect(parent(joint.position) if joint.position in (0, 1) else segment_at(parent, joint))
             if section.bias:
-                values = {"delay": 0, "dur": 1e12, "amp": section.bias}
-                self.biases.append(point("IClamp", segment_at(live, Site()), values))
+                self.biases.append(point("IClamp", segment_at(live, Site()), ALWAYS_ON | {"amp": section.bias}))
 
     def segment(self, site: Site) -> Any:
         """Return the NEURON segment at `site`."""
@@ -118,12 +121,9 @@ class LiveCell:
 
     def state(self) -> CellState:
         """Return the potential and the gates of every segment."""
-        return tuple(
-            SectionState.from_mesh(
-                np.array(
-                    [[getattr(at, name) for at in self.sections[section.name]] for name in state_variables(channels)]
-                ),
-                self.inserted[section.name].state() if section.mechanisms else (),
-            )
-            for section, channels in zip(self.cell.sections, self.mechanisms, strict=True)
-        )
+        states = []
+        for section, channels in zip(self.cell.sections, self.mechanisms, strict=True):
+            rows = [[getattr(at, name) for at in self.sections[section.name]] for name in state_variables(channels)]
+            others = self.inserted[section.name].state() if section.mechanisms else ()
+            states.append(SectionState.from_mesh(np.array(rows), others))
+        return tuple(states)

@@ -204,14 +204,14 @@ class Transfers:
             self._sweep()
             return sections
         # The user's own transfers may be in the table, so ours stay too, between bare sections.
-        for half in halves if named else ():
-            half.gmax = half.gmin = 0
+        if named:
+            for half in halves:
+                half.gmax = half.gmin = 0
+            Transfers._left.append((list(named), halves))
         for section in named:
             self._h.disconnect(sec=section)
             for name in [mechanism.name() for mechanism in section(0.5) if not mechanism.is_ion()]:
                 section.uninsert(name)
-        if named:
-            Transfers._left.append((list(named), halves))
         return [section for section in sections if section not in named]
 
     def _others_remain(self, besides: int = 0) -> bool:

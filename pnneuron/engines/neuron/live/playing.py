@@ -34,7 +34,7 @@ class Player:
         for kind, number, site, values in stimuli.points(network):
             require(kind)
             cell = cells[number]
-            self.points.append(cell and point(kind, cell.segment(site), values))
+            self.points.append(point(kind, cell.segment(site), values) if cell else None)
         # Set by whoever takes uneven steps.
         self.grid: Grid | None = None
         self._vectors: list[Any] = []
@@ -59,8 +59,8 @@ class Player:
         centred_dt, grid = dt if h.secondorder else None, self.grid or (Grid(dt) if dt else None)
         for drive, targets in stimuli.drives(network, self._kinds, centred_dt).items():
             self._play(stimuli.table(drive, grid, self._end), targets)
-            for target in targets if drive.rate is not None else ():
-                if self.points[target.number] is not None:
+            for target in targets:
+                if drive.rate is not None and self.points[target.number] is not None:
                     self.points[target.number].gain = stimuli.gain(drive, centred_dt)
         for number, noisy in enumerate(network.targets.noisy, len(network.targets.electrodes)):
             if on_coreneuron():
@@ -79,7 +79,8 @@ class Player:
         places = (place for target in targets for place in self._places(target))
         for i, (reference, section) in enumerate(places):
             # One play's events stop the solver for all. CoreNEURON takes no list of them.
-            values.play(reference, times, True if on_coreneuron() else jumps if i else stops, sec=section)
+            events = stops if i == 0 else jumps
+            values.play(reference, times, True if on_coreneuron() else events, sec=section)
 
     def _places(self, target: Target) -> Iterator[tuple[Any, Any]]:
         name = f"_ref_{target.variable}"

@@ -65,12 +65,10 @@ class Sampler:
         run = self._run
         traces, tapped = np.split(self._samples, [len(run.recorded)])
         for tap, row in zip(run.signals.taps, tapped, strict=True):
-            if tap.kind == "clamp" and tap.number is not None:
-                clamp = run.network.targets.electrodes[tap.number].clamp
+            if tap.kind == "clamp" and tap.number is not None and not self._dt:
+                clamp, kept = run.network.targets.electrodes[tap.number].clamp, slice(self._sampled)
                 assert isinstance(clamp, VoltageClamp)
-                if not self._dt:
-                    kept = slice(self._sampled)
-                    row[kept] = (clamp.waveform(run.time[kept]) - row[kept]) / clamp.resistance
+                row[kept] = (clamp.waveform(run.time[kept]) - row[kept]) / clamp.resistance
         return traces, tapped
 
     def _flush(self, last: bool = False) -> None:
@@ -140,8 +138,10 @@ def likely_cause(run: Run) -> str:
 
 def _root(polynomials: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Return where each polynomial rises through 0 between 0 and its width, by bisection."""
+    if not len(widths):
+        return widths
     low, high = np.zeros(len(widths)), widths
-    for _ in range(30 if len(widths) else 0):
+    for _ in range(30):
         middle = (low + high) / 2
         before = np.polyval(polynomials, middle) < 0
         low, high = np.where(before, middle, low), np.where(before, high, middle)

@@ -15,6 +15,11 @@ from pnneuron.errors import InputError
 
 # Python threads take turns.
 TURN = threading.RLock()
+_TABULATED = ("pn_hh_na", "pn_hh_k", "pn_hh_ina", "pn_hh_ik")
+_STATES = (
+    *("v", "m_pn_hh_na", "h_pn_hh_na", "n_pn_hh_k"),
+    *(f"{gate}_pn_shifman_{ion}" for ion, gates in (("na", "mh"), ("k", "nq"), ("ca", "bg")) for gate in gates),
+)
 
 
 class Handler:
@@ -115,10 +120,3 @@ def configured(solver: Solver, temperature: float, *, threads: bool = False, cro
                 restore.callback(method, before)
                 method(value)
         yield
-
-
-_TABULATED = ("pn_hh_na", "pn_hh_k", "pn_hh_ina", "pn_hh_ik")
-_STATES = (
-    *("v", "m_pn_hh_na", "h_pn_hh_na", "n_pn_hh_k"),
-    *(f"{gate}_pn_shifman_{ion}" for ion, gates in (("na", "mh"), ("k", "nq"), ("ca", "bg")) for gate in gates),
-)

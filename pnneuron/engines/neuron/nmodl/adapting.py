@@ -133,9 +133,10 @@ def _adapted(text: str, suffix: str) -> str:
         depends = "DEPEND" in nmodl.names(table[1])
         edits.append((table.end(1), table.end(1), f", {EPOCH} " if depends else f" DEPEND {EPOCH} "))
     # CVode's absolute tolerance is larger than the whole concentration of calcium in a cell.
-    for state in nmodl.variables(code, "STATE") if "cai" in declared.listed["WRITE"] else ():
-        if not state.limited and (state.name == "cai" or state.unit == "mM"):
-            edits.append((state.end, state.end, " <1e-4>"))
+    if "cai" in declared.listed["WRITE"]:
+        for state in nmodl.variables(code, "STATE"):
+            if not state.limited and (state.name == "cai" or state.unit == "mM"):
+                edits.append((state.end, state.end, " <1e-4>"))
     if has_table(text):
         edits.append((end + 1, end + 1, f" PARAMETER {{ {EPOCH} = 0 }}"))
     pieces, done = [], 0

@@ -100,10 +100,14 @@ def _current(mechanism: Mechanism, wanted: str | None) -> tuple[str, str]:
         raise _Misfit("it writes no current")
     if wanted is None and len(found) > 1:
         raise InputError(f"{mechanism.file} has the currents {', '.join(found)}; convert each, with `current`")
-    chosen = found[0] if wanted is None else f"i{wanted}" if f"i{wanted}" in found else wanted
+    chosen = found[0] if wanted is None else wanted
+    if f"i{wanted}" in found:
+        chosen = f"i{wanted}"
     if chosen not in found:
         raise unknown(f"current of {mechanism.file}:", wanted, found)
-    return chosen, mechanism.name if len(found) == 1 else chosen.removeprefix("i").lstrip("_0123456789") or chosen
+    if len(found) == 1:
+        return chosen, mechanism.name
+    return chosen, chosen.removeprefix("i").lstrip("_0123456789") or chosen
 
 
 def _declared_misfits(mechanism: Mechanism) -> Iterator[str]:

@@ -110,9 +110,10 @@ def _ion(section: Section, name: str, temperature: float, earlier: Mapping[str, 
 def check_schedules(network: Network) -> None:
     """Refuse a schedule on a reversal potential that NEURON computes."""
     for target in network.targets.scheduled:
-        if target.field == "reversal" and None not in (target.cell, target.section, target.channel):
-            section = network.cells[target.cell or 0].sections[target.section or 0]
-            name = section.channels[target.channel or 0].name
+        if target.field == "reversal":
+            assert target.cell is not None and target.section is not None and target.channel is not None
+            section = network.cells[target.cell].sections[target.section]
+            name = section.channels[target.channel].name
             if name in ions_of(section.mechanisms) and _ion(section, name, network.temperature, {}).moving:
                 raise InputError(
                     f"a Schedule cannot move {section.name}.{name}.reversal, which follows the concentrations; "
@@ -120,10 +121,9 @@ def check_schedules(network: Network) -> None:
                 )
 
 
-def check_start(section: Section, ion: Ion, found: dict[str, float]) -> None:
+def _check_start(section: Section, ion: Ion, found: dict[str, float]) -> None:
     """Warn if the ion's variables after the INITIAL blocks, `found`, are not what the model seems to say."""
     e, inside, outside, current = ion_variables(ion.name)
-    carried = any(channel.name == ion.name for channel in section.channels)
     if ion.expected is not None and abs(found[e] - ion.expected) > _TOLERANCE_MV:
         warn(
             "ions",
@@ -131,26 +131,18 @@ def check_start(section: Section, ion: Ion, found: dict[str, float]) -> None:
             f"{inside} {found[inside]:.4g} and {outside} {found[outside]:.4g} mM. Among the mechanism's parameters, "
             f"give only the value of the changing concentration at which that reversal holds, or make them agree.",
         )
+    if any(channel.name == ion.name for channel in section.channels):
+        return
+    uncarried = not writers(section.mechanisms, current) and any(channel.gates for channel in section.channels)
     for mechanism in section.mechanisms:
-        reads = current in mechanism.declared.ions.get(ion.name, nmodl.Ion()).reads
-        if (
-            reads
-            and not carried
-            and not writers(section.mechanisms, current)
-            and any(c.gates for c in section.channels)
-        ):
+        if uncarried and current in mechanism.declared.ions.get(ion.name, nmodl.Ion()).reads:
             warn(
                 "ions",
                 f"{mechanism.file} reads {current}, which nothing in section {section.name!r} carries; "
                 f"a channel carries the ion if it is named {ion.name!r}.",
             )
         stated = mechanism.declared.ignored.get(e)
-        if (
-            stated is not None
-            and not carried
-            and e not in mechanism.ion_values
-            and abs(stated - found[e]) > _TOLERANCE_MV
-        ):
+        if stated is not None and e not in mechanism.ion_values and abs(stated - found[e]) > _TOLERANCE_MV:
             warn(
                 "ions",
                 f"{mechanism.file} says {e} = {stated:g}, which NEURON ignores for an ion: it is {found[e]:.1f} mV. "
@@ -199,7 +191,7 @@ class Inserted:
     def check_start(self) -> None:
         """Warn if the INITIAL blocks have left an ion elsewhere than the model seems to say."""
         for ion in self._ions:
-            check_start(self.section, ion, {name: getattr(self._live(0.5), name) for name in ion.start})
+            _check_start(self.section, ion, {name: getattr(self._live(0.5), name) for name in ion.start})
 
     def pointer(self, dotted: str, segment: Any) -> Any:
         """Return NEURON's pointer to a variable such as ``space.ko`` in one of the section's segments."""
