@@ -19,6 +19,8 @@ MAX_BYTES = 200_000_000
 def expanded(path: PathLike) -> str:
     """Read a leading ``~`` as a shell would, since a notebook has none to do it."""
     check_type("a path", path, str | os.PathLike, "text or a Path")
+    if "\0" in os.fsdecode(path):
+        raise InputError(f"the path {os.fspath(path)!r} has a null character; in Python write a backslash as \\\\")
     return os.path.expanduser(path)  # noqa: PTH111 - Path's own raises on a name such as ~draft
 
 

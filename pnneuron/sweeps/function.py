@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from pnneuron.errors import InputError, unknown
+from pnneuron.io.text import expanded
 from pnneuron.sweeps.machine import is_users_file
 from pnneuron.sweeps.study import BOOKKEEPING, Job
 
@@ -51,7 +52,7 @@ class FileFunction:
             raise InputError(
                 f"{target!r} does not name a {cls.what}; write FILE.py:{cls.what.upper()}, as in jobs.py:job"
             )
-        path = Path(file).expanduser().absolute()
+        path = Path(expanded(file)).absolute()
         try:
             text = path.read_bytes()
         except OSError as error:

@@ -3,7 +3,6 @@
 import functools
 import heapq
 import io
-import os
 import platform
 import re
 import signal
@@ -22,7 +21,7 @@ from typing import Any
 
 from pnneuron.errors import InputError, WorkError, check_count, check_number, unknown
 from pnneuron.extras import require
-from pnneuron.io.text import expanded
+from pnneuron.io.text import PathLike, expanded
 from pnneuron.progress import Progress
 from pnneuron.sweeps import Terminated
 from pnneuron.sweeps.machine import find_module, is_installed, keep_neuron_out_of_mpi, under_mpi_launcher, usable_cores
@@ -110,7 +109,7 @@ def parse_shard(text: str) -> tuple[int, int]:
 
 @contextmanager
 def run_jobs(
-    study: Study, spec: Spec, out: str | os.PathLike[str], options: RunOptions
+    study: Study, spec: Spec, out: PathLike, options: RunOptions
 ) -> Iterator[tuple[list[Record], dict[str, Any]]]:
     """Run the jobs that a folder lacks, saving each as it ends, and keep other runs out until the block ends.
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from pnneuron.encoding import UNDECODABLE, decode
 from pnneuron.errors import InputError, check_count, check_number, unknown
+from pnneuron.io.text import PathLike, expanded
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -52,7 +53,7 @@ class Spec:
 
 def resolve_spec(
     defaults: Spec,
-    source: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    source: PathLike | Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
     axis_names: Mapping[str, type],
@@ -146,7 +147,7 @@ def read_spec(source: object) -> dict[str, Any]:
         return dict(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a spec is the path of a TOML file or a mapping, not {type(source).__name__}")
-    path = Path(source).expanduser()
+    path = Path(expanded(source))
     try:
         document = tomllib.loads(decode(path.read_bytes()))
     except OSError as error:

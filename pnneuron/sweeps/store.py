@@ -19,6 +19,7 @@ from typing import Any
 from pnneuron._version import __version__
 from pnneuron.cache import best_effort_lock
 from pnneuron.errors import InputError, WorkError
+from pnneuron.io.text import PathLike, expanded
 from pnneuron.sweeps.machine import installed_versions
 from pnneuron.sweeps.spec import Spec, check_depth
 from pnneuron.sweeps.study import Count, Job, JobKey, Record, Study
@@ -64,9 +65,9 @@ class Manifest:
         return cls(study.name, spec, study.count(spec), identity, installed_versions(), study.only, *code)
 
 
-def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
+def read_manifest(folder: PathLike) -> Manifest:
     """Read a sweep folder's manifest."""
-    path = Path(folder).expanduser() / MANIFEST
+    path = Path(expanded(folder)) / MANIFEST
     try:
         stored = json.loads(path.read_bytes())
         check_depth(str(path), stored)
@@ -374,10 +375,10 @@ def _lock(folder: Path, name: str, patience: float = 0) -> Iterator[bool]:
         yield bool(held)
 
 
-def sweep_status(folder: str | os.PathLike[str]) -> dict[str, Any]:
+def sweep_status(folder: PathLike) -> dict[str, Any]:
     """Count the jobs of a folder's latest grid and estimate the time left, without disturbing a run."""
     manifest = read_manifest(folder)
-    path, count = Path(folder).expanduser(), manifest.count
+    path, count = Path(expanded(folder)), manifest.count
     writers = _running_writers(path)
     stored = read_records(path, data=False)
     wanted = _membership(manifest)

@@ -119,6 +119,8 @@ def test_files_that_cannot_be_read(write, tmp_path, monkeypatch):
     for path, message in [(tmp_path, "folder"), (tmp_path / "no", "not exist"), (write("a,b\n"), "limit")]:
         with pytest.raises(InputError, match=message):
             read_table(path)
+    with pytest.raises(InputError, match="null character"):
+        read_table("data\01.csv")
 
 
 def test_workbook(tmp_path):

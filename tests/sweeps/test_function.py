@@ -246,3 +246,10 @@ def test_an_axis_with_units_is_refused():
     for values in (np.array([1, 2], "m8[ns]"), [np.timedelta64(1, "ns")]):
         with pytest.raises(pn.InputError, match="axis 'g'"):
             sweep(doubled, {"g": values})
+
+
+def test_a_name_may_start_with_a_tilde(cli):
+    Path("~draft.py").write_text(JOBS)
+    Path("~draft.toml").write_text("[axes]\ng = 1")
+    line = "sweep ~draft.py:job ~draft.toml --workers 1 --out ~draft"
+    assert (cli(line)["ran"], cli(line)["ran"], cli("status ~draft")["done"]) == (1, 0, 1)
