@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,10 +86,7 @@ def read_morphology(
     radius : float, optional
         µm, for the points of neurites whose radius is 0 or unknown. By default each takes its neighbour's.
     """
-    check_type("`channels`", channels, Iterable, "a list of Channel, or one for each kind of section")
-    by_kind = dict(channels) if isinstance(channels, Mapping) else dict.fromkeys(_KINDS.values(), channels)
-    for kind in by_kind.keys() - set(_KINDS.values()):
-        raise unknown("kind of section", kind, _KINDS.values())
+    by_kind = _channels_by_kind(channels)
     scale = None if scale is None else check_number("`scale`", scale, above=0)
     radius = None if radius is None else check_number("`radius`", radius, above=0)
     points, stretches = read_swc(expanded(path), scale)
@@ -97,13 +94,25 @@ def read_morphology(
     cones = _cones(points, stretches, _known_radii(points, soma, radius))
     pieces = _pieces(points, stretches, cones, soma)
     _check_area(points, stretches, pieces, filled=radius is not None)
-    for kind in {piece.kind for piece in pieces} - by_kind.keys() if by_kind else ():
-        raise InputError(f"{path} has sections of the kind {kind!r}; give their channels too, or () for none")
-    if by_kind and isinstance(channels, Mapping):
+    if lacking := {piece.kind for piece in pieces} - by_kind.keys():
+        raise InputError(f"{path} has sections of the kind {min(lacking)!r}; give their channels too, or () for none")
+    if isinstance(channels, Mapping) and channels:
         _warn_of_other_types(points)
-    membranes = {kind: (tuple(by_kind.get(kind, ())), resistivity, capacitance) for kind in _KINDS.values()}
+    membranes = {kind: (listed, resistivity, capacitance) for kind, listed in by_kind.items()}
     sections = [Section(x.name, x.shape.length, x.shape.near, *membranes[x.kind], parent=x.parent) for x in pieces]
     return Cell(Path(path).stem if name is None else name, tuple(sections))
+
+
+def _channels_by_kind(channels: Iterable[Any]) -> dict[str, tuple[Channel, ...]]:
+    """Return the channels of each kind of section. A generator can be read only once, so each becomes a tuple."""
+    check_type("`channels`", channels, Iterable, "a list of Channel, or one for each kind of section")
+    if not (isinstance(channels, Mapping) and channels):
+        return dict.fromkeys(_KINDS.values(), tuple(channels))
+    for kind, listed in channels.items():
+        if kind not in _KINDS.values():
+            raise unknown("kind of section", kind, _KINDS.values())
+        check_type(f"the `channels` of {kind}", listed, Iterable, "a list of Channel")
+    return {kind: tuple(listed) for kind, listed in channels.items()}
 
 
 def _soma_points(points: Points) -> list[int]:

@@ -331,3 +331,9 @@ def test_any_tree_is_read_or_refused(tmp_path):
 def test_a_bad_file_is_refused_by_its_line(tmp_path, text, message):
     with pytest.raises(pn.InputError, match=message):
         read(tmp_path, text)
+
+
+def test_channels_from_a_generator_reach_every_section_and_a_bare_one_is_refused():
+    assert pn.read_morphology(SWC, iter(LEAK)) == pn.read_morphology(SWC, LEAK)
+    with pytest.raises(pn.InputError, match="`channels` of soma must be a list"):
+        pn.read_morphology(SWC, {"soma": LEAK[0]})
