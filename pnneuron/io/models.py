@@ -78,6 +78,7 @@ def load(path: PathLike, kind: type | None = None, *, trust: bool = False) -> An
     """
     if not isinstance(trust, bool):
         raise InputError(f"trust must be True or False, not {trust!r}")
+    check_type("`kind`", kind, type | None, "the class Network, Cell or Result")
     path = expanded(path)
     archive = read_bytes(path, first=2) == b"PK"
     contents = _read_arrays(path) if archive else read_text(path)

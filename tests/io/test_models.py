@@ -207,3 +207,8 @@ def test_elephant_reads_a_result():
     assert 1 / np.median(statistics.isi(segment.spiketrains[0]).rescale("s").magnitude) == pytest.approx(783.3, abs=0.3)
     signal = segment.analogsignals[0]
     assert (signal.shape, float(signal.sampling_rate.rescale("Hz"))) == ((5001, 1), pytest.approx(1e5))
+
+
+def test_the_kind_to_load_is_a_class(tmp_path):
+    with pytest.raises(pn.InputError, match="`kind` must be the class"):
+        pn.load(pn.save(ilies.RELAY, tmp_path / "cell.json"), "Cell")
