@@ -60,7 +60,7 @@ def read_events(
     # A column ends in blanks if its neighbours are longer.
     kept &= np.logical_or.accumulate(~np.isnan(times[::-1]))[::-1]
     try:
-        trains = [checked(times[kept & (sweeps == sweep)]) for sweep in np.unique(sweeps[kept]) if kept.any()]
+        trains = [checked(times[kept & (sweeps == sweep)]) for sweep in np.unique(sweeps[kept])]
         step = float(np.median(np.diff(trains[0] if trains else checked([]))))
     except InputError as error:
         raise InputError(f"{name}: {error}; `events=True` takes the time of each cycle") from None
@@ -103,32 +103,33 @@ def _header(head: Head, delimiter: str) -> Header | None:
 
 def _table_columns(table: Table) -> dict[str, _Column]:
     if len(table) == 1:
-        row = [_table_column(table, i) for i in range(len(table.columns)) if table.is_numeric(i)]
-        return {
-            "0": _Column(
-                np.array([column.values[0] for column in row]), error=next((x.error for x in row if x.error), None)
-            )
-        }
+        row = [table.numbers(i, missing=True)[0] for i in range(len(table.columns)) if table.is_numeric(i)]
+        return {"0": _Column(np.array(row))}
     if len(table.columns) > 1 and table.is_numeric(0):
         table.numbers(0, missing=True)  # a row that starts with a word, such as Total, is no cycle
     found: dict[str, _Column] = {}
     for i, label in enumerate(table.columns):
         label = label if label and table.columns.count(label) == 1 else str(i)
         cells = set() if table.is_numeric(i) else {row[i].strip() for row in table} - {""}
-        if (
-            cells
-            and found
-            and len(stated := {units.standard_unit(cell) for cell in cells}) == 1
-            and stated <= units.TO_MS.keys()
-        ):
+        stated = {units.standard_unit(cell) for cell in cells}
+        if found and len(stated) == 1 and stated <= units.TO_MS.keys():
             before = list(found)[-1]
-            found[before] = found[before]._replace(unit=stated.pop())
+            found[before] = _in_unit(table.source, before, found[before], stated.pop())
         elif column_key(label) in _KEYS:
             found[label] = _Column(np.array(table.text(i)) if cells else table.numbers(i, missing=True))
         # Text with changing digits may be times that are written otherwise, such as 00:01.330.
         elif table.is_numeric(i) or sum(bool(re.search(r"\d", cell)) for cell in cells) > len(table) / 2:
             found[label] = _table_column(table, i)
     return found
+
+
+def _in_unit(source: str, label: str, column: _Column, unit: str) -> _Column:
+    """Give a column the unit that the next one holds. If it states another, that next one may mean something else."""
+    own = column.unit or units.label_unit(label)
+    if own in ("", unit):
+        return column._replace(unit=unit)
+    problem = f"{source}: the column {label} is in {own}, but the next one says {unit}; correct or delete that one"
+    return column._replace(error=InputError(problem))
 
 
 def _table_column(table: Table, column: int) -> _Column:
@@ -206,8 +207,8 @@ def _time_column(name: str, columns: dict[str, _Column], channel: int | str | No
 
 def _one_cell(name: str, cells: np.ndarray, channel: int | str | None) -> np.ndarray:
     distinct = np.unique(cells)
-    names = [cell if isinstance(cell, str) else f"{cell:g}" for cell in distinct.tolist()]
-    if channel is None and len(names) <= 1:
+    names = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in distinct.tolist()]
+    if not names or (channel is None and len(names) == 1):
         return np.ones(len(cells), bool)
     if str(channel) not in names:
         raise InputError(f"{name} has the spikes of cells {names[0]} to {names[-1]}; choose one with `channel`")

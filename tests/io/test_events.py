@@ -51,6 +51,8 @@ def test_the_times_are_taken_in_their_unit_and_never_a_counter(tmp_path, header,
         ("cycle,time", lambda i, t: f"{i if i < 40 else 'Total'},{t:.3f}", "line 41: 'Total'"),
         ("cycle,fish", lambda i, t: f"{i},A", "counts 1, 2, 3"),
         ("cell,time_ms", lambda i, t: f"P{i % 2},{t:.3f}", "cells P0 to P1"),
+        ("cell,time_ms", lambda i, t: f"{1000001 + i % 2},{t:.3f}", "cells 1000001 to 1000002"),
+        ("time_ms,site", lambda i, t: f"{t:.3f},S", "time_ms is in ms, but the next one says s"),
     ],
 )
 def test_what_may_not_be_the_times_is_refused(tmp_path, header, row, message):
@@ -76,3 +78,11 @@ def test_arrays_keep_their_units_and_masks():
     for source, options in ((MS * pq.mV, {}), (MS * pq.s, {"time_unit": "ms"}), (np.ma.masked_equal(MS, MS[9]), {})):
         with pytest.raises(pn.InputError):
             measured(source, **options)
+
+
+def test_a_flawed_row_and_an_empty_frame_are_refused(tmp_path):
+    (tmp_path / "row.csv").write_text("1;1,234;2;3")
+    with pytest.raises(pn.InputError, match="'1,234' in column 2 is ambiguous"):
+        measured(tmp_path / "row.csv")
+    with pytest.raises(pn.InputError, match="the list of times"):
+        measured(pd.DataFrame({"cell": [], "time_ms": []}), channel=1)
