@@ -208,3 +208,12 @@ def test_unnamed_potentials_and_currents_are_not_averaged(pairs):
     wave = np.sin(np.arange(100))
     with pytest.raises(InputError, match="their ranges are unlike"):
         read_recording(np.array([-55 + 15 * wave, -40 + 100 * wave] * pairs), rate=20000, average=True)
+
+
+@pytest.mark.parametrize(("first", "second", "choice"), [("cell", "channel", "channel"), ("sweep", "trial", "sweep")])
+def test_every_column_that_says_whose_a_row_is_counts(table, first, second, choice):
+    counting, voltage = np.repeat([1, 2], len(V)), np.r_[V, V + 5]
+    for one, other in ((counting, 0), (0, counting), (counting, counting)):
+        columns = {first: one, second: other, "v (mV)": voltage}
+        for source in (table(columns), pd.DataFrame(columns)):
+            assert_is_trace(read_recording(source, rate=1e4, **{choice: 1}), V + 5)

@@ -105,14 +105,14 @@ def from_table(table: Table, source: str = "") -> Contents:
     """Read a time column, if there is one, and a column for each sweep or channel."""
     if not len(table):
         raise InputError(f"{table.source} has fewer than two samples; check that it is the right file")
-    labels, keys, unread = _labels(table), {}, {}
+    labels, keys, unread = _labels(table), [], {}
     columns: dict[int, Column] = {}
     for i, label in enumerate(labels):
         needed = units.is_time(label) or units.is_voltage(label, units.label_unit(label))
         if key := _key_kind(label, labels):
             values = table.numbers(i, missing=True) if table.is_numeric(i) else np.array(table.text(i, missing=True))
             if _is_key(values):
-                keys[key] = values
+                keys.append((key, values))
                 continue
         if needed or table.is_numeric(i):
             try:
@@ -140,10 +140,10 @@ def from_table(table: Table, source: str = "") -> Contents:
 
 def from_frame(source: str, columns: Sequence[Column]) -> Contents:
     """Read the named columns of a DataFrame or a record array."""
-    keys, rest = {}, []
+    keys, rest = [], []
     for label, values in columns:
         if (key := _key_kind(label, [name for name, _ in columns])) and _is_key(values):
-            keys[key] = values
+            keys.append((key, values))
         else:
             rest.append((label, values))
     found = list(column_signals(rest, read_notes({})).values())
@@ -218,26 +218,30 @@ def _is_key(values: NDArray[Any]) -> bool:
     return values.dtype.kind == "U" or bool((values >= 0).all() and not (values % 1).any())
 
 
-def _stacked(source: str, found: list[Signal], keys: dict[str, NDArray[Any]]) -> Iterator[Signal]:
+def _stacked(source: str, found: list[Signal], keys: list[Column]) -> Iterator[Signal]:
     """Split the signals of a long table, whose `keys` say which channel and sweep each row belongs to."""
-    groups: list[tuple[str, Any]] = [("", np.arange(len(next(iter(keys.values())))))]
-    for word, key in sorted(keys.items()):
+    groups: list[tuple[str, Any]] = [("", np.arange(len(keys[0][1])))]
+    done: set[str] = set()
+    for word, key in sorted(keys, key=lambda column: column[0]):
+        if word in done and all((key[rows] == key[rows[0]]).all() for _, rows in groups):
+            continue  # such as a column trial that only repeats the column sweep
+        done.add(word)
         names, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
         if len(groups) * len(names) > MAX_SWEEPS:
             raise InputError(f"{source} has {len(names):,} values of {word}; keep at most {MAX_SWEEPS:,} traces")
         # Sweeps are numbered here, since a name would not tell them from channels.
         order = np.argsort(firsts) if key.dtype.kind == "U" else np.arange(len(names))
         shown = [names[i] if key.dtype.kind == "U" else int(names[i]) for i in order]
-        groups = [
+        parts = (
             (f"{label}{word} {n if word == 'sweep' else shown[n]}, ", rows[codes[rows] == i])
             for label, rows in groups
             for n, i in enumerate(order)
-        ]
+        )
+        groups = [(label, rows) for label, rows in parts if len(rows)]
     for signal, (label, rows) in itertools.product(found, groups):
-        if len(rows):
-            clock = signal.sweep.clock
-            clock = clock if clock.time is None else replace(clock, time=clock.time[rows])
-            yield signal._replace(label=label + signal.label, sweep=Sweep.of(signal.sweep.load()[rows], clock))
+        clock = signal.sweep.clock
+        clock = clock if clock.time is None else replace(clock, time=clock.time[rows])
+        yield signal._replace(label=label + signal.label, sweep=Sweep.of(signal.sweep.load()[rows], clock))
 
 
 def _from_export(source: str, text: str) -> Contents | None:
