@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from pnneuron.errors import InputError
+from pnneuron.errors import InputError, ModelWarning
+from pnneuron.io.recordings import series
 from pnneuron.io.recordings.reader import read_recording
 
 T = np.arange(50) * 0.1
@@ -217,3 +218,15 @@ def test_every_column_that_says_whose_a_row_is_counts(table, first, second, choi
         columns = {first: one, second: other, "v (mV)": voltage}
         for source in (table(columns), pd.DataFrame(columns)):
             assert_is_trace(read_recording(source, rate=1e4, **{choice: 1}), V + 5)
+
+
+def test_a_damaged_file_among_files_of_several_sweeps_is_warned_of(tmp_path):
+    files = [tmp_path / f"s{i}.abf" for i in (1, 2, 3)]
+
+    def read(file):
+        if file == files[1]:
+            raise InputError("damaged")
+        return ["first", "second"]
+
+    with pytest.warns(ModelWarning, match="s2.abf cannot be read and counts as one sweep"):
+        series.read_series(files, read, series.parse_exclusions("s2.abf", files), progress=False)

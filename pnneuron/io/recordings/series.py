@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from pnneuron.errors import InputError, unknown
+from pnneuron.errors import InputError, unknown, warn
 from pnneuron.io.text import PathLike, expanded, natural_key
 from pnneuron.progress import Progress
 
@@ -94,6 +94,12 @@ def _series(
         elif file in failed and not excluded.cover(len(sweeps) + 1, file):
             raise InputError(f"{failed[file]}; or leave it out, keeping its time, with `exclude={file.name!r}`")
         elif file.name not in skipped:
+            if file in failed and any(len(found[other]) > 1 for other in kept):
+                warn(
+                    "files",
+                    f"{file.name} cannot be read and counts as one sweep, though other files hold several; if it held "
+                    "more, the sweeps after it were later than their times say.",
+                )
             sweeps += [(file, sweep) for sweep in found.get(file, [None])]
     if (last := max((each[-1] for each in excluded.numbers), default=0)) > len(sweeps):
         raise InputError(f"`exclude` names sweep {last}, but the sweeps run from 1 to {len(sweeps)}")
