@@ -225,6 +225,7 @@ def test_labels_and_weights(tmp_path, content):
         ("pre,post,Conductance (nS)\n0,1,5", "name it weight"),
         ("pre,post,weight\n0,1,-5", "line 2: the weight is negative"),
         ("source,target,type\n0,1,Directed\n1,2,Undirected", "line 3: directed and undirected"),
+        ("source,target,type\n0,1,Directed\n1,2,Mutual", "line 3: the type 'mutual' is neither"),
         ("#a.py\n# GMT Mon\n#\n0 1 4\n1 2 5\n", "NetworkX adjacency list.*GraphML"),
         ("graph [\n  directed 1\n]", "is GML"),
         ("*Vertices 2\n*Arcs\n1 2", "Pajek"),
@@ -306,3 +307,17 @@ def test_graphml_takes_labels_for_names_and_any_attribute_of_pacemakers_and_rela
     nx.write_graphml(graph, tmp_path / "g.graphml")
     read = read_graph(tmp_path / "g.graphml", n_pacemaker=1)
     assert {data["name"]: data["population"] for data in read.nodes.values()} == {"big": "relay", "small": "pacemaker"}
+
+
+def test_graphml_attributes_that_give_different_populations_are_refused(tmp_path):
+    graph = nx.DiGraph([("a", "b")])
+    nx.set_node_attributes(graph, {"a": {"kind": "pacemaker", "side": "R"}, "b": {"kind": "relay", "side": "R"}})
+    nx.write_graphml(graph, tmp_path / "g.graphml")
+    with pytest.raises(InputError, match="kind, side give different populations"):
+        read_graph(tmp_path / "g.graphml")
+
+
+def test_names_beside_a_matrix_order_its_cells_as_a_tables_labels_do(tmp_path):
+    names = [f"c{i}" for i in range(7, 13)]
+    np.savez(tmp_path / "g.npz", adjacency=MATRIX[::-1, ::-1], names=names[::-1])
+    assert_is_nucleus(read_graph(tmp_path / "g.npz", n_pacemaker=4), names)

@@ -224,6 +224,9 @@ def _is_undirected(table: Table, used: set[int]) -> bool:
         if key == "directed":
             flags = table.booleans(i).tolist()
         elif {"directed", "undirected"} & set(kinds):
+            for row, kind in enumerate(kinds):
+                if kind not in ("directed", "undirected", ""):
+                    raise table.error(row, f"the type {kind[:30]!r} is neither directed nor undirected; write one")
             flags = [kind != "undirected" for kind in kinds]
         else:
             continue

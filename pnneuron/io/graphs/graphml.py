@@ -32,7 +32,7 @@ def read_graphml(path: PathLike) -> nx.Graph:
     graph = nx.DiGraph() if read.is_directed() else nx.Graph()
     ids = dict(zip(read, cells.as_nodes(list(read)), strict=True))
     nodes = {ids[node]: _attributes(path, defaults["node"], data) for node, data in read.nodes(data=True)}
-    _name_nodes(nodes)
+    _name_nodes(path, nodes)
     numbered = set(nodes) == set(range(len(nodes)))
     names = {node: data.get("name", node) for node, data in nodes.items()}
     order = range(len(nodes)) if numbered else cells.in_order(names)
@@ -102,7 +102,7 @@ def _attributes(path: PathLike, defaults: dict[str, Any], stated: dict[str, Any]
     return merged
 
 
-def _name_nodes(nodes: dict[Any, dict[str, Any]]) -> None:
+def _name_nodes(path: PathLike, nodes: dict[Any, dict[str, Any]]) -> None:
     """Take Gephi's and yEd's labels for names, and any attribute that says pacemaker or relay for the population."""
     everyone = list(nodes.values())
     labels = [data.get("label") for data in everyone]
@@ -111,11 +111,16 @@ def _name_nodes(nodes: dict[Any, dict[str, Any]]) -> None:
             data["name"] = label
     if any("population" in data for data in everyone):
         return
-    for key in everyone[0].keys() - {"name", "label"}:
-        found = [cells.population_of(data.get(key, "")) for data in everyone]
-        if all(found):
-            for data, population in zip(everyone, found, strict=True):
-                data["population"] = population
+    keys = sorted(everyone[0].keys() - {"name", "label"}, key=str)
+    read = {key: tuple(cells.population_of(data.get(key, "")) for data in everyone) for key in keys}
+    stated = {key: populations for key, populations in read.items() if all(populations)}
+    if len(set(stated.values())) > 1:
+        raise InputError(
+            f"{path}: the attributes {cells.some(stated)} give different populations; name the right one population"
+        )
+    for populations in stated.values():
+        for data, population in zip(everyone, populations, strict=True):
+            data["population"] = population
 
 
 def _weight(path: PathLike, pre: str, post: str, value: Any) -> float:

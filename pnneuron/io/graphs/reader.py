@@ -250,5 +250,7 @@ def _with_labels(source: str, graph: nx.Graph, lists: dict[str, list[str]]) -> t
             graph, dict(zip(graph, map(cells.population_of, lists[name]), strict=True)), "population"
         )
     for name in names:
-        graph = nx.relabel_nodes(graph, dict(zip(graph, lists[name], strict=True)))
+        named = nx.relabel_nodes(graph, dict(zip(graph, lists[name], strict=True)))
+        graph = nx.empty_graph(cells.in_order({node: node for node in named}), create_using=type(named))
+        graph.update(named)
     return graph, [*names, *kinds]
