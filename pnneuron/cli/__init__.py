@@ -65,10 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     failed = summary.get("failed", 0) + summary.get("audit_failed", 0) if args.fails_with_jobs else 0
     if failed:
-        print(
-            f"pnneuron: error: {failed:,} job(s) failed; the report says why, and --retry-failed reruns them",
-            file=sys.stderr,
-        )
+        why = "the warning above" if args.shard else "the report"
+        message = f"{failed:,} job(s) failed; {why} says why, and --retry-failed reruns them"
+        print(f"pnneuron: error: {message}", file=sys.stderr)
     return 1 if failed else 0
 
 

@@ -109,14 +109,19 @@ def call(function: Callable[..., Any], seeded: bool, settings: Mapping[str, Any]
     if hasattr(result, "_asdict"):
         result = result._asdict()
     elif dataclasses.is_dataclass(result):
-        result = vars(result)
+        names = getattr(result, "__dict__", None) or [field.name for field in dataclasses.fields(result)]
+        result = {name: getattr(result, name) for name in names}
     elif isinstance(result, numbers.Real) or getattr(result, "ndim", None) == 0:
         result = {"value": result}
     elif getattr(result, "ndim", 0) == 1 and hasattr(result, "to_dict"):
         result = result.to_dict()
     if not isinstance(result, Mapping):
         raise TypeError(f'the function returned {type(result).__name__}, not a dict such as {{"cv": 0.1}}')
-    results = dict(_flat(result, ""))
+    results = {}
+    for name, value in _flat(result, ""):
+        if name in results:
+            raise ValueError(f"two results have the name {name!r}; rename one")
+        results[name] = value
     for name in results.keys() & {*job.parameters, *BOOKKEEPING}:
         if name not in given or results.pop(name) != given[name]:
             raise ValueError(f"the result {name!r} has the name of an axis or of a sweep's own column; rename it")

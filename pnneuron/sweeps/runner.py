@@ -40,7 +40,9 @@ def run_study(
             results = results._replace(table=study.table(results))
         summary = counts | {name: x for name, x in spec.settings.items() if name not in counts}
         if options.shard is not None:
-            return StudyResult(summary | {"warnings": _job_warnings(records)}, {"results": results.table})
+            missing = _missing_section(results.table, len(records)) if records else []
+            alerts = [*(str(warn("failed", section.warning)) for section in missing), *_job_warnings(records)]
+            return StudyResult(summary | {"warnings": alerts}, {"results": results.table})
         folder = OutputFolder(out, overwrite=True, figure_format=figure_format)
         folder.write_csv("results.csv", results.table)  # At once, since the audit may take hours.
         if audit:

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import runpy
 import shutil
@@ -11,6 +12,8 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
+from pnneuron.sweeps.function import call
+from pnneuron.sweeps.study import Job
 
 pytestmark = pytest.mark.usefixtures("unrendered")
 JOBS = """
@@ -253,3 +256,15 @@ def test_a_name_may_start_with_a_tilde(cli):
     Path("~draft.toml").write_text("[axes]\ng = 1")
     line = "sweep ~draft.py:job ~draft.toml --workers 1 --out ~draft"
     assert (cli(line)["ran"], cli(line)["ran"], cli("status ~draft")["done"]) == (1, 0, 1)
+
+
+def test_a_result_may_have_slots_but_no_name_twice():
+    slotted = dataclasses.make_dataclass("Found", ["y"], slots=True)
+    assert call(lambda: slotted(1), False, {}, Job({}, 0, 0)) == {"y": 1}
+    with pytest.raises(ValueError, match=r"two results have the name 'a\.b'"):
+        call(lambda: {"a": {"b": 1}, "a.b": 2}, False, {}, Job({}, 0, 0))
+
+
+def test_a_shard_says_why_its_jobs_failed():
+    with pytest.warns(pn.ModelWarning, match="1 of 2 jobs failed.*ZeroDivisionError"):
+        sweep(lambda g: 1 / g, {"g": [0, 1]}, shard=(1, 1))
