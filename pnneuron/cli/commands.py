@@ -179,7 +179,9 @@ def _phase(args: Namespace) -> Summary:
 
     junction = _junction(args, site or Site(network.cells[0].sections[0].name))
     network = with_noise(network, args.current_noise, args.noise_tau, args.noise_shared, channels, site)
-    summary = run_phase(network, site, solver, junction=junction, progress=True).save(folder)
+    result = run_phase(network, site, solver, junction=junction, progress=True)
+    result.summary.update(args.taken)
+    summary = result.save(folder)
     return summary if args.json else summary | {"interactions": list(map(_pair_in_words, summary["interactions"]))}
 
 

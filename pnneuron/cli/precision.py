@@ -42,9 +42,11 @@ def _run(args: Namespace) -> Summary:
     folder, solver, channels = options.folder(args), options.solver(args), unitary(args.channel_noise)
     from pnneuron.studies.precision.run import run_precision
 
-    # The model keeps its own duration, which says how long it needs to settle.
-    network, given = models.network(Namespace(**vars(args) | {"duration": None})), options.given(args, _RUN_FLAGS)
-    return run_precision(network, solver, channel_noise=channels, progress=True, **given).save(folder)
+    given = options.given(args, _RUN_FLAGS)
+    args.duration = None  # The model keeps its own, which says how long it needs to settle.
+    result = run_precision(models.network(args), solver, channel_noise=channels, progress=True, **given)
+    result.summary.update(args.taken)
+    return result.save(folder)
 
 
 def _add_sweep(commands: Commands) -> None:

@@ -95,7 +95,7 @@ def _add_jobs(parser: ArgumentParser) -> None:
 
 def _add_runner(parser: ArgumentParser) -> Any:
     """Add the group of flags that say where and how jobs run, and return it."""
-    parser.set_defaults(fails_with_jobs=True)
+    parser.set_defaults(fails_with_jobs=True, dry_run=False)
     options.add_figure_format(parser)
     jobs = parser.add_argument_group("jobs")
     jobs.add_argument("--workers", type=int, metavar="N", help="default: all the cores allowed")

@@ -84,3 +84,7 @@ def test_without_json_a_summary_is_a_line_for_each_entry(cli, capsys):
     lines = dict(line.split(None, 1) for line in capsys.readouterr().out.splitlines())
     assert (lines["cells"], lines["warnings"]) == ("1", "none")
     assert set(lines["files"].split("; ")) == {file.name for file in Path("out").iterdir()}
+
+
+def test_a_fit_needs_a_folder_with_a_name(cli):
+    assert "required: --out" in cli("fit mine.py:PROBLEM --out ''", fails=2)

@@ -98,3 +98,11 @@ def test_the_seed_of_a_model_also_draws_its_noise(cli):
     for out, flag, seed in (("a", "", 7), ("b", "--seed 0", 0), ("c", "--seed 4", 4)):
         cli(f"simulate noisy.json --engine fast --out {out} {flag}")
         assert pn.load(f"{out}/network.json").seed == seed
+
+
+@pytest.mark.parametrize(("command", "study"), [("phase", "phase"), ("precision run", "precision")])
+def test_every_study_says_what_was_assumed_of_a_graph(cli, tmp_path, monkeypatch, command, study):
+    found = pn.StudyResult({"interactions": []})
+    monkeypatch.setattr(f"pnneuron.studies.{study}.run.run_{study}", lambda *_, **__: found)
+    (tmp_path / "edges.csv").write_text("pre,post\n1,2\n2,3\n")
+    assert "numbered from 1" in cli(f"{command} ilies --np 2 --graph edges.csv --out a")["graph"]["assumed"][0]
