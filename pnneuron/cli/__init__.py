@@ -4,11 +4,12 @@ import contextlib
 import io
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from pnneuron._version import __version__
-from pnneuron.cli import cell, commands, precision
+from pnneuron.cli import commands
 from pnneuron.cli.options import Parser
 from pnneuron.errors import InputError, ModelWarning, WorkError, collected_warnings, spelled, spelled_as
 
@@ -21,15 +22,7 @@ def build_parser() -> Parser:
         epilog="example:\n  pnneuron simulate ilies --np 10 --nr 5 --npp 3 --npr 3 --out out/first",
     )
     parser.add_argument("--version", action="version", version=f"pnneuron {__version__}")
-    group = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    commands.add_simulate(group)
-    commands.add_grid(group)
-    cell.add_commands(group)
-    commands.add_chirp(group)
-    commands.add_sync(group)
-    precision.add_commands(group)
-    commands.add_phase(group)
-    commands.add_assay(group)
+    commands.add_commands(parser.add_subparsers(title="commands", metavar="COMMAND", required=True))
     return parser
 
 
@@ -63,12 +56,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    return _exit_code(summary, args)
+
+
+def _exit_code(summary: dict[str, Any], args: Namespace) -> int:
+    """Return 1, and say so, if jobs of a sweep or a fit failed."""
     failed = summary.get("failed", 0) + summary.get("audit_failed", 0) if args.fails_with_jobs else 0
-    if failed:
-        why = "the warning above" if args.shard else "the report"
-        message = f"{failed:,} job(s) failed; {why} says why, and --retry-failed reruns them"
-        print(f"pnneuron: error: {message}", file=sys.stderr)
-    return 1 if failed else 0
+    if not failed:
+        return 0
+    why = "the warning above" if args.shard else "the report"
+    message = f"{failed:,} job(s) failed; {why} says why, and --retry-failed reruns them"
+    print(f"pnneuron: error: {message}", file=sys.stderr)
+    return 1
 
 
 def _print(summary: dict[str, Any], *, as_json: bool) -> None:
@@ -90,4 +89,6 @@ def _plain(value: Any) -> str:
         return "; ".join(map(_plain, value)) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return "none" if value is None else str(value)

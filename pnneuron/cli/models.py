@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from pnneuron.cli import cell, options
+from pnneuron.cli import options
 from pnneuron.cli.options import Commands, Summary
 from pnneuron.errors import InputError, check_number, unknown, warn
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 FILE = "NETWORK.json"
 KINDS = "directed-fixed, directed-fixed-in, directed-variable, undirected-fixed or undirected-variable"
+_FITS = "i, ii, iii, iv, or a saved cell.json; default: i"
+_CELL_SETTINGS = "g_ca=0 (mS/cm²) or e_na=10 (mV)"
 _PROBABILITIES = {
     "pp": "pacemaker to pacemaker",
     "pr": "pacemaker to relay",
@@ -153,8 +155,21 @@ def _ilies(args: Namespace) -> "Network":
     return _changed(args, ilies_network(graph=graph, parameters=values, calibration_engine=args.engine or "neuron"), {})
 
 
+def add_cell(parser: ArgumentParser) -> None:
+    """Add the choice of a fitted cell."""
+    parser.add_argument("--fit", default="i", help=_FITS)
+    options.add_set(parser, _CELL_SETTINGS)
+
+
+def cell(args: Namespace) -> "Cell":
+    """Return the cell of `add_cell`."""
+    from pnneuron.studies.shifman.cell import shifman_cell
+
+    return shifman_cell(args.fit, options.settings(args))
+
+
 def _add_shifman(parser: ArgumentParser) -> None:
-    cell.add_cell(parser)
+    add_cell(parser)
     _add_changes(parser)
 
 
@@ -209,7 +224,7 @@ def add_williams_model(parser: ArgumentParser) -> None:
     )
     model.add_argument("--gc", type=float, metavar="NS", help="junction conductance; default: 5")
     model.add_argument("--area", type=float, metavar="UM2", help="membrane area; default: a 30 µm sphere's")
-    model.add_argument("--fit", help="i, ii, iii, iv, or a saved cell.json; default: i")
+    model.add_argument("--fit", help=_FITS)
 
 
 def add_williams(parser: ArgumentParser) -> None:
@@ -219,7 +234,7 @@ def add_williams(parser: ArgumentParser) -> None:
     parser.add_argument("--q", type=float, default=1.0, help="the probability of rewiring an edge; default: 1")
     add_williams_model(parser)
     parser.set_defaults(n=100, match="entries", fit="i")
-    _add_changes(parser, "g_ca=0 (mS/cm²) or e_na=10 (mV)")
+    _add_changes(parser, _CELL_SETTINGS)
 
 
 def williams(args: Namespace) -> "Network":

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pnneuron.sweeps.jobs import RunOptions
     from pnneuron.sweeps.study import Study
 
-# Each study by its name in a manifest, with the outcomes that `stats` fits as it declares them.
+# Where each study is, by its name in a manifest.
 _STUDIES = {
     "ilies": "pnneuron.studies.ilies.grid:GRID",
     "lucas": "pnneuron.studies.lucas.sweep:CHIRPS",
@@ -35,12 +35,12 @@ def add_study(
     audit: str | None = None,
     presets: tuple[str, ...] = ("quick", "paper"),
 ) -> ArgumentParser:
-    """Add the command of the `Study` at ``module:NAME``, which is imported only when it runs.
+    """Add the command of a `study` that `_STUDIES` names, which is imported only when it runs.
 
     `axes` holds the help of each axis that has a flag, and `audit` that of ``--audit``. A flag that the caller adds
     overrides the study's setting of the same name, so its default must be None.
     """
-    parser = options.command(commands, name, about, example, partial(_study, study, tuple(axes)))
+    parser = options.command(commands, name, about, example, partial(_study, _STUDIES[study], tuple(axes)))
     parser.add_argument("spec", nargs="?", metavar="SPEC.toml", help="axes and settings; flags override it")
     parser.add_argument("--preset", choices=presets, help="quick, unless a spec or an axis is given")
     for axis, text in axes.items():
