@@ -53,19 +53,6 @@ def read_npy(path: PathLike) -> NDArray[Any]:
         return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
-def read_npz(path: PathLike) -> Variables:
-    """Read the arrays of a .npz file, all of which are needed."""
-    return all_read(_read_npz(path))
-
-
-def all_read(variables: Variables) -> Variables:
-    """Refuse variables among which one could not be read."""
-    for value in variables.values():
-        if isinstance(value, InputError):
-            raise value
-    return variables
-
-
 def _read_npz(path: PathLike) -> Variables:
     found: Variables = {}
     with parsing(path, "NumPy arrays of numbers"):

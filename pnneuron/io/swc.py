@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pnneuron.errors import InputError, warn
 from pnneuron.io import formats
 from pnneuron.io.arrays import Floats
-from pnneuron.io.tables.table import NUMBER, Table, text_table
+from pnneuron.io.tables.table import NUMBER, Table, as_number, text_table
 from pnneuron.io.text import PathLike, read_text
 
 SOMA = 1
@@ -145,7 +145,7 @@ def _stated_scale(path: PathLike, head: str) -> float | None:
     if words and words[2].lower() in ("dimensionless", "none", "null"):
         return None
     for spelling, micrometres in _TO_UM.items():
-        if words and re.fullmatch(spelling, words[2], re.I) and (count := float((words[1] or "1").replace(",", "."))):
+        if words and re.fullmatch(spelling, words[2], re.I) and (count := as_number(words[1] or "1")):
             return count * micrometres
     raise InputError(
         f"{path} states the unit {stated[1].strip()[:40]!r}; give the µm in one unit of the file as `scale`"

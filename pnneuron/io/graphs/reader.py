@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pnneuron.errors import InputError, check_count, unknown
 from pnneuron.io import formats
-from pnneuron.io.arrays import Variables, all_read, as_numbers, read_npy, read_variables, texts
+from pnneuron.io.arrays import Variables, as_numbers, read_npy, read_variables, texts
 from pnneuron.io.graphs import cells, edge_lists, matrices
 from pnneuron.io.graphs.edge_lists import Numbering, edge_graph
 from pnneuron.io.graphs.graphml import read_graphml
@@ -61,20 +61,17 @@ def read_graph(
         the presynaptic to the postsynaptic cell, with a ``weight`` if the file has one. ``graph.graph["assumed"]``
         has a line for each thing that was inferred or not used, if there is any.
     """
-    counts = [
-        None if n is None else check_count(x, n) for x, n in (("`n_pacemaker`", n_pacemaker), ("`n_relay`", n_relay))
-    ]
-    count = None if None in counts else sum(n or 0 for n in counts)
-    if count is not None:
-        cells.check_limits(
-            "`n_pacemaker` with `n_relay`", check_count("`n_pacemaker` plus `n_relay`", count, at_least=1)
-        )
+    given = {"`n_pacemaker`": n_pacemaker, "`n_relay`": n_relay}
+    counts, count = [check_count(name, n) for name, n in given.items() if n is not None], None
+    if len(counts) == 2:
+        count = check_count("`n_pacemaker` plus `n_relay`", sum(counts), at_least=1)
+        cells.check_limits("`n_pacemaker` with `n_relay`", count)
     numbering = Numbering(count, None if first_cell is None else check_count("`first_cell`", first_cell, at_most=1))
     if isinstance(path, str | os.PathLike):
         source, graph = str(path), _from_file(expanded(path), numbering)
     else:
         source, graph = "the matrix", _from_array("the matrix", path, numbering)
-    if counts != [None, None]:
+    if counts:
         cells.label_populations(source, graph, n_pacemaker, n_relay)
     return graph
 
@@ -106,7 +103,7 @@ def _from_file(path: PathLike, numbering: Numbering) -> nx.Graph:
     if kind == formats.NPY:
         return _from_array(source, read_npy(path), numbering)
     if kind in formats.VARIABLES:
-        return _from_variables(source, all_read(read_variables(path, kind)), numbering)
+        return _from_variables(source, read_variables(path, kind), numbering)
     if kind == formats.XLSX:
         return _from_workbook(path, numbering)
     if kind != formats.TEXT:
@@ -212,6 +209,9 @@ def _from_columns(source: str, columns: dict[str, Any], numbering: Numbering) ->
 
 def _from_variables(source: str, variables: Variables, numbering: Numbering) -> nx.Graph:
     """Find the one matrix or edge list among the variables, and any list of its cells' names or populations."""
+    for value in variables.values():
+        if isinstance(value, InputError):  # any of them might be the graph
+            raise value
     if {"format", "shape", "data"} <= variables.keys():
         from scipy.sparse import load_npz
 

@@ -18,6 +18,7 @@ from pnneuron.io import formats
 from pnneuron.io.arrays import stored_bytes
 from pnneuron.io.recordings import signals, units
 from pnneuron.io.recordings.signals import Clock, Contents, RecordedChannel, Signal, Sweep
+from pnneuron.io.tables.table import as_number
 from pnneuron.io.text import PathLike, check_size, natural_key, read_bytes
 from pnneuron.limits import MAX_ARRAY_BYTES, MAX_SAMPLES, MAX_SWEEPS
 
@@ -93,7 +94,7 @@ def from_winwcp(path: PathLike) -> Contents:
             if status.upper() == b"REJECTED":
                 contents.assumed.append(f"sweep {record} is marked as rejected in WinWCP, and is counted all the same")
             for i, channel in enumerate(channels):
-                gain = ranges[i] / int(header["ADCMAX"]) / float(header[f"YG{i}"].replace(",", "."))
+                gain = ranges[i] / int(header["ADCMAX"]) / as_number(header[f"YG{i}"])
                 sweep = stored[int(header[f"YO{i}"])][record]  # its place among the interleaved samples
                 channel.sweeps[record] = replace(sweep, gain=gain, clock=Clock.at(1 / float(f"{interval:.7g}")))
     return contents
@@ -119,9 +120,9 @@ def _waves(folder: str, contents: dict[Any, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _igor_text(value: Any) -> str:
-    data = (
-        value.encode() if isinstance(value, str) else value if isinstance(value, bytes) else b"".join(np.ravel(value))
-    )
+    if isinstance(value, str):
+        value = value.encode()
+    data = value if isinstance(value, bytes) else b"".join(np.ravel(value))
     return data.partition(b"\0")[0].replace(b"\xc2\xb5", b"\xb5").decode("latin-1")
 
 
@@ -219,9 +220,8 @@ def _in_acquisition_order(found: list[Any]) -> tuple[list[Any], list[str]]:
         if not hasattr(series, "electrode"):
             return -1, 0.0
         stamped = series.rate is None and len(series.timestamps)
-        return int(series.sweep_number) if numbered else 0, float(
-            series.timestamps[0] if stamped else series.starting_time or 0
-        )
+        start = series.timestamps[0] if stamped else series.starting_time or 0
+        return int(series.sweep_number) if numbered else 0, float(start)
 
     tied = len({(series.electrode.name, series.unit, place(series)) for series in sweeps}) < len(sweeps)
     assumed = (

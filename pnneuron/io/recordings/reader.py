@@ -179,12 +179,10 @@ def _load(contents: Contents, channel: RecordedChannel, chosen: list[Sweep], opt
         raise InputError(f"{source} has {total:,} samples, past the limit of {MAX_SAMPLES:,}; save a shorter part")
     sweeps = [_values(source, sweep) for sweep in chosen]
     # Sweeps that share their times are checked once, over the longest.
-    longest = {
-        id(sweep.clock): (sweep, len(v))
-        for sweep, v in sorted(zip(chosen, sweeps, strict=True), key=lambda x: len(x[1]))
-    }
+    by_length = sorted(zip(chosen, map(len, sweeps), strict=True), key=lambda pair: pair[1])
+    longest = {sweep.clock: (sweep, length) for sweep, length in by_length}
     bases = {key: time_base(source, *each, options.time_unit, options.rate, assumed) for key, each in longest.items()}
-    start, dt = bases[id(chosen[0].clock)]
+    start, dt = bases[chosen[0].clock]
     if not all(math.isclose(other, dt, rel_tol=1e-3) for _, other in bases.values()):
         raise InputError(f"the sweeps of {source} differ in their sampling rate; choose one with `sweep`")
     if len(chosen) > 1 and len(channel.columns) > 1:
@@ -321,9 +319,8 @@ def _choose_channel(
         raise NoSignalError(f"{source} holds no signal; it needs a column or an array of potentials")
     if wanted is not None and not sweeps:
         channels = _as_channels(channels, str(wanted).casefold(), average)
-    listed = ", ".join(
-        f"{i} = {each.name!r}" + (f" in {each.unit}" if each.unit else "") for i, each in enumerate(channels[:8])
-    ) + (f" and {len(channels) - 8} more" if len(channels) > 8 else "")
+    shown = [f"{i} = {each.name!r}" + (f" in {each.unit}" if each.unit else "") for i, each in enumerate(channels[:8])]
+    listed = ", ".join(shown) + (f" and {len(channels) - 8} more" if len(channels) > 8 else "")
     if wanted is not None:
         numbered = [each for i, each in enumerate(channels) if str(i) == str(wanted)]
         channels = numbered or [each for each in channels if _is_named(each.name, str(wanted).casefold())]

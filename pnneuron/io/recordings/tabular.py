@@ -23,7 +23,7 @@ from pnneuron.io.tables.reader import (
     read_sheets,
     unread_sheets,
 )
-from pnneuron.io.tables.table import NUMBER, Table, column_key, text_table
+from pnneuron.io.tables.table import NUMBER, Table, as_number, column_key, text_table
 from pnneuron.io.text import PathLike, parsing, read_text
 from pnneuron.limits import MAX_SWEEPS
 
@@ -38,17 +38,20 @@ def from_text(path: PathLike) -> Contents:
     """Read delimited text in any of the layouts."""
     source, text = str(path), read_text(path, strict=False)
     start = text[:20_000]
-    if export := _from_export(source, text):
-        return export
+    if re.search(r"(?m)^Interval=\s", start) and re.search(r"(?m)^ChannelTitle=", start):
+        return _labchart(source, text)
+    if re.match(r'\s*"?(INFORMATION|SUMMARY|CHANNEL)\b', start) and re.search(r'(?m)^"?START\b', start):
+        with parsing(source, "a Spike2 export"):
+            return _spike2(source, text)
     if turned := _rows_as_columns(text):
-        return from_table(
-            find_table(f"{source} (with its rows as columns)", turned, [header_above_numbers], (), "\t"), source
-        )
+        table = find_table(f"{source} (with its rows as columns)", turned, [header_above_numbers], (), "\t")
+        return Contents(source, _table_channels(table))
     # Negative whole numbers, each followed by a comma and digits, are one column with a decimal comma.
     rows = [row for row in start.split("\n")[:-1] if re.match(r"[-\d]", row)]
     single = any("," in row for row in rows) and all(re.fullmatch(r"-\d+(,\d+)?", row) for row in rows[:20])
     single = single and not re.match(r"\s*[^-\d\s#][^\n]*,", start)
-    return from_table(find_table(source, text, [header_above_numbers], delimiters="" if single else DELIMITERS))
+    table = find_table(source, text, [header_above_numbers], delimiters="" if single else DELIMITERS)
+    return Contents(source, _table_channels(table))
 
 
 def from_workbook(path: PathLike) -> Contents:
@@ -75,7 +78,7 @@ def _from_sheet(table: Table) -> list[RecordedChannel]:
     if len(table.columns) > max(len(table), _MIN_ROW_SAMPLES) and not any(table.columns):
         turned = _rows_as_columns("\n".join(map("\t".join, table)))
         table = find_table(table.source, turned, [header_above_numbers], (), "\t") if turned else table
-    return from_table(table).channels
+    return _table_channels(table)
 
 
 def _rows_as_columns(text: str) -> str:
@@ -90,7 +93,7 @@ def _rows_as_columns(text: str) -> str:
     starts = [[cell.strip(' "') for cell in split(line[:200])[:5]] for line in lines[len(titles) :]]
     if not starts or not all(sum(bool(NUMBER.fullmatch(cell)) for cell in cells) > 2 for cells in starts):
         return ""
-    first = np.array([float(c[0].replace(",", ".").replace("−", "-")) for c in starts if NUMBER.fullmatch(c[0])])
+    first = np.array([as_number(c[0]) for c in starts if NUMBER.fullmatch(c[0])])
     if len(first) > _MIN_ROW_SAMPLES and signals.looks_like_time(first):
         return ""
     rows, titles = lines[len(titles) :], [title.rstrip(delimiter) for title in titles]
@@ -101,7 +104,7 @@ def _rows_as_columns(text: str) -> str:
     return "\n".join([*titles, *map("\t".join, itertools.zip_longest(*map(split, rows), fillvalue=""))])
 
 
-def from_table(table: Table, source: str = "") -> Contents:
+def _table_channels(table: Table) -> list[RecordedChannel]:
     """Read a time column, if there is one, and a column for each sweep or channel."""
     if not len(table):
         raise InputError(f"{table.source} has fewer than two samples; check that it is the right file")
@@ -124,7 +127,7 @@ def from_table(table: Table, source: str = "") -> Contents:
             counter = re.fullmatch(r"|unnamed: \d+|index|sample|row|id", label, re.I) and any(labels)
             if not (counter and (np.diff(values) == 1).all()):
                 columns[i] = (label, values)
-    found = column_signals(list(columns.values()), _preamble_notes(table), table.line)
+    found = _column_signals(list(columns.values()), _preamble_notes(table), table.line)
     found |= {i: found[i]._replace(sweep=Sweep.unreadable(error)) for i, error in unread.items()}
     # An Axon text file names the channel of each column above the header.
     names = next((row for row in table.preamble if row[0] == "Signals=" and len(row) >= len(labels)), None)
@@ -133,9 +136,8 @@ def from_table(table: Table, source: str = "") -> Contents:
         for position, signal in found.items():
             name = names[list(columns)[position]]
             signals.add_sweep(channels, name, name, signal.unit, signal.sweep)
-        return Contents(source or table.source, list(channels.values()))
-    parts = _stacked(table.source, list(found.values()), keys) if keys else found.values()
-    return Contents(source or table.source, signals.grouped(parts))
+        return list(channels.values())
+    return signals.grouped(_stacked(table.source, list(found.values()), keys) if keys else found.values())
 
 
 def from_frame(source: str, columns: Sequence[Column]) -> Contents:
@@ -146,11 +148,11 @@ def from_frame(source: str, columns: Sequence[Column]) -> Contents:
             keys.append((key, values))
         else:
             rest.append((label, values))
-    found = list(column_signals(rest, read_notes({})).values())
+    found = list(_column_signals(rest, read_notes({})).values())
     return Contents(source, signals.grouped(_stacked(source, found, keys) if keys else found))
 
 
-def column_signals(
+def _column_signals(
     columns: Sequence[Column], notes: Notes, line: Callable[[int], int] | None = None
 ) -> dict[int, Signal]:
     """Give each column that is no time axis the nearest one to its left, or else the first."""
@@ -198,7 +200,7 @@ def _preamble_notes(table: Table) -> Notes:
         if match := re.fullmatch(rf"\W*([A-Za-z_ ]+?)(?: ?\((\w+)\))?[\s:=]+({NUMBER.pattern}) ?(\w*)\s*", line[:200]):
             name = column_key(f"{match[1]} {match[2] or match[4]}".strip())
             if not re.search(r"[1-9][.,]\d{3}$", match[3]) or name.endswith("khz"):  # which may be thousands
-                values[name] = float(match[3].replace(",", ".").replace("−", "-"))
+                values[name] = as_number(match[3])
     if note := re.search(r"(?<!ime )[Uu]nits?\W+([pn]A|[muµ]?V)\b", " ".join(lines)):
         values["units"] = note[1]
     return read_notes(values)
@@ -244,17 +246,6 @@ def _stacked(source: str, found: list[Signal], keys: list[Column]) -> Iterator[S
         yield signal._replace(label=label + signal.label, sweep=Sweep.of(signal.sweep.load()[rows], clock))
 
 
-def _from_export(source: str, text: str) -> Contents | None:
-    """Read either export, or return None for any other text."""
-    start = text[:20_000]
-    if re.search(r"(?m)^Interval=\s", start) and re.search(r"(?m)^ChannelTitle=", start):
-        return _labchart(source, text)
-    if re.match(r'\s*"?(INFORMATION|SUMMARY|CHANNEL)\b', start) and re.search(r'(?m)^"?START\b', start):
-        with parsing(source, "a Spike2 export"):
-            return _spike2(source, text)
-    return None
-
-
 def _sections(text: str, pattern: str) -> Iterator[tuple[int, str]]:
     """Cut text before each line that starts with `pattern`, and give each piece's first line."""
     starts = [match.start() for match in re.finditer(f"\n{pattern}", "\n" + text)]
@@ -279,7 +270,7 @@ def _labchart(source: str, text: str) -> Contents:
             raise InputError(f"{source}, line {line}: this LabChart header does not fit its block; export it again")
         columns = [""] * (width - len(titles)) + titles
         table = text_table(source, columns, body, "\t", line + head.count("\n"))
-        step = float(interval[1].replace(",", ".").replace("−", "-"))
+        step = as_number(interval[1])
         clock = Clock(step=step, unit=units.standard_unit(interval[2]) or "s")
         if width > len(titles) and len(table) and table.is_numeric(0):
             clock = _checked_against(table, clock)
@@ -311,11 +302,11 @@ def _spike2(source: str, text: str) -> Contents:
             continue
         for line, piece in _sections(section, '"?(?:START|GAP)\\b'):
             top, _, body = piece.partition("\n")
-            numbers = [float(cell.strip('" ').replace(",", ".")) for cell in top.split(delimiter)[1:] if cell.strip()]
+            numbers = [as_number(cell.strip('" ')) for cell in top.split(delimiter)[1:] if cell.strip()]
             if "START" in top:
                 step = numbers[1]
                 # The interval is written with five decimals; the rate above it is exact if they agree.
-                rate = float(head[4][1].replace(",", ".")) if head[4][1:] and head[4][1].strip() else 0
+                rate = as_number(head[4][1]) if head[4][1:] and head[4][1].strip() else 0
                 step = 1 / rate if rate > 0 and abs(1 / rate - step) <= 0.51e-5 else step
             body = body.replace(delimiter, "") if f"{delimiter}\n" in body[:100] else body
             table = text_table(source, [head[3][0]], body, "", first + line)

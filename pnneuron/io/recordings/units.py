@@ -65,9 +65,9 @@ def is_time(label: str) -> bool:
 
 def is_voltage(name: str, unit: str) -> bool:
     """Tell whether a signal says it is a potential. The unit decides, since channels are often misnamed."""
-    return (
-        unit in TO_MV if unit else bool(_VOLTAGE_NAME.search(name)) and may_be_voltage(name, unit) and not is_time(name)
-    )
+    if unit:
+        return unit in TO_MV
+    return bool(_VOLTAGE_NAME.search(name)) and may_be_voltage(name, unit) and not is_time(name)
 
 
 def may_be_voltage(name: str, unit: str) -> bool:

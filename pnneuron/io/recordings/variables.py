@@ -125,17 +125,22 @@ def _beside(structs: dict[str, Variables], owner: str, name: str) -> Variables:
     return found | {match[1] or match[2]: found[key] for key in found if (match := private.fullmatch(key))}
 
 
-def _signals(contents: Contents, path: str, array: np.ndarray, beside: Variables) -> list[Signal]:
-    """Return the signals of one array, or add its channels to `contents` if it tells them apart itself."""
-    source, scalars = contents.source, {}
+def _scalars(source: str, beside: Variables) -> dict[str, float | str]:
+    """Return the variables that hold one number or one text."""
+    scalars: dict[str, float | str] = {}
     for name, value in beside.items():
         if value.dtype.kind in "iuf" and value.size and (value.size == 1 or _is_description(name)):
             if np.ptp(value) > 0:
                 raise InputError(f"{source} has several values of {name}; save each trace with its own")
             scalars[name] = float(value.flat[0])
         elif len(set(texts(value))) == 1:
-            scalars[name] = texts(value)[0]  # type: ignore[assignment]
-    notes = read_notes(scalars)
+            scalars[name] = texts(value)[0]
+    return scalars
+
+
+def _signals(contents: Contents, path: str, array: np.ndarray, beside: Variables) -> list[Signal]:
+    """Return the signals of one array, or add its channels to `contents` if it tells them apart itself."""
+    source, notes = contents.source, read_notes(_scalars(contents.source, beside))
     clock = _with_times(notes.clock, path, max(array.shape), beside)
     unit, scaling, factor = units.label_unit(re.sub(r"\{.*?\}", "", path)) or notes.unit, {}, notes.factor
     multipliers = [value for name, value in notes.factors.items() if _MULTIPLIER.fullmatch(name)]
@@ -143,12 +148,12 @@ def _signals(contents: Contents, path: str, array: np.ndarray, beside: Variables
     if array.dtype.kind in "iu" and len(multipliers) == 1 == len(notes.factors.keys() - {"offset"}):
         scaling, factor = {"gain": multipliers[0], "offset": notes.factors.get("offset", 0.0)}, ""
     names, labels = (_listed(beside, pattern) for pattern in (r"(rec)?ch(an|annel)?_?names|channels", r".*units?"))
-    if array.squeeze().ndim == 3 or (
-        "si" in beside and path == "d" and array.ndim > 1 and len(array) == max(array.shape)
-    ):
-        cube = np.atleast_3d(array) if "si" in beside else as_cube(contents, array.squeeze())
-    elif array.squeeze().ndim == 2 and min(array.squeeze().shape) in (len(names), len(labels)):
-        cube = np.atleast_3d(array.squeeze() if np.argmax(array.squeeze().shape) == 0 else array.squeeze().T)
+    squeezed = array.squeeze()
+    from_abfload = "si" in beside and path == "d" and array.ndim > 1 and len(array) == max(array.shape)
+    if squeezed.ndim == 3 or from_abfload:
+        cube = np.atleast_3d(array) if "si" in beside else as_cube(contents, squeezed)
+    elif squeezed.ndim == 2 and min(squeezed.shape) in (len(names), len(labels)):
+        cube = np.atleast_3d(squeezed if np.argmax(squeezed.shape) == 0 else squeezed.T)
     else:
         if len(labels) > 1:
             raise InputError(f"{source} lists the units {', '.join(labels[:4])}, but not which is that of {path}")
@@ -189,8 +194,9 @@ def _with_times(clock: Clock, path: str, length: int, beside: Variables) -> Cloc
     name, time = max(reversed(times), key=lambda t: (max(t[1].shape) == length, re.findall(r"\d+", t[0]) == number))
     if max(time.shape) != length and (clock.rate or clock.step):  # such as the times of spikes or stimuli
         return clock
-    time = time[:, 0] if time.ndim == 2 and len(time) > time.shape[1] else time[0] if time.ndim == 2 else time.ravel()
-    return replace(clock, time=time, unit=units.label_unit(name) or ("" if clock.step else clock.unit))
+    if time.ndim == 2:
+        time = time[:, 0] if len(time) > time.shape[1] else time[0]
+    return replace(clock, time=time.ravel(), unit=units.label_unit(name) or ("" if clock.step else clock.unit))
 
 
 def _spike2(fields: Variables) -> RecordedChannel:
@@ -205,12 +211,8 @@ def _spike2(fields: Variables) -> RecordedChannel:
 
 def _labchart(source: str, variables: Variables) -> list[RecordedChannel]:
     """Cut `data` where the tables of channels × blocks say, counting from 1; a block is a sweep."""
-    data, titles, unit_names = (
-        variables["data"].ravel(),
-        texts(variables.get("titles")),
-        texts(variables.get("unittext")),
-    )
-    starts = variables["datastart"]
+    data, starts = variables["data"].ravel(), variables["datastart"]
+    titles, unit_names = texts(variables.get("titles")), texts(variables.get("unittext"))
     # A vector saved from Python has lost its orientation, which the titles restore.
     shape = (len(titles), -1) if titles and min(np.atleast_2d(starts).shape) == 1 else np.atleast_2d(starts).shape
     starts = starts.reshape(shape)

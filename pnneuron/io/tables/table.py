@@ -161,6 +161,11 @@ def _end_of_row(text: str, start: int, near: int) -> int:
     return first if quotes % 2 else end
 
 
+def as_number(cell: str) -> float:
+    """Read a cell that matches `NUMBER`, in which a comma is the decimal mark."""
+    return float(cell.replace(",", ".").replace("−", "-"))
+
+
 def column_key(name: str) -> str:
     """Reduce a column name to what is compared: no case, and spaces or hyphens like underscores."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
