@@ -87,7 +87,9 @@ def identify(path: PathLike) -> str:
     start, suffix = read_bytes(path, first=20_000), Path(path).suffix.lower()
     for signature, kind in _SIGNATURES.items():
         if re.match(signature, start, re.S):
-            return _inside_hdf5(path) if kind == _HDF5 else _inside_zip(path) if kind == _ZIP else kind
+            if kind == _HDF5:
+                return _inside_hdf5(path)
+            return _inside_zip(path) if kind == _ZIP else kind
     text = decode(start).lstrip()
     if "\0" in text:
         return _EXTENSIONS.get(suffix, "not a text file, nor of a binary format that is known here")

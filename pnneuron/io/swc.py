@@ -168,14 +168,17 @@ def _points(table: Table, scale: float) -> Points:
     numbers = table.integers("number")
     order = np.argsort(numbers, kind="stable")
     numbers, wanted = numbers[order], table.integers("parent")[order]
-    for i in np.flatnonzero(np.diff(numbers) == 0)[:1].tolist():
+    if (repeated := np.diff(numbers) == 0).any():
+        i = repeated.argmax()
         raise table.error(order[i + 1], f"point {numbers[i]} is also in line {table.line(order[i])}; renumber one")
     parents = np.where(wanted < 0, -1, np.searchsorted(numbers, wanted).clip(max=len(numbers) - 1))
-    for i in np.flatnonzero((wanted >= 0) & (numbers[parents] != wanted))[:1].tolist():
+    if (orphans := (wanted >= 0) & (numbers[parents] != wanted)).any():
+        i = orphans.argmax()
         raise table.error(order[i], f"the parent {wanted[i]} is no point of the file; name one, or -1 for the root")
     places = np.column_stack([table.numbers(axis) for axis in "xyz"])[order] * scale
     radii = table.numbers("radius", missing=True)[order] * scale
-    for i in np.flatnonzero((np.abs(places).max(axis=1) > 1e12) | (radii > 1e12))[:1].tolist():
+    if (huge := (np.abs(places).max(axis=1) > 1e12) | (radii > 1e12)).any():
+        i = huge.argmax()
         raise table.error(order[i], "this point is too far away or too wide to be a cell's; correct it, or `scale`")
     radii = np.where(radii < 0, np.nan, np.where(radii < 1e-4, 0, radii))
     return Points(

@@ -79,8 +79,8 @@ def takes_seed(function: Callable[..., Any], names: Sequence[str]) -> bool:
     """Refuse a function that cannot be called with these axes and settings, and tell whether it takes a seed."""
     if not callable(function):
         raise InputError(f"a sweep runs a function, not a {type(function).__name__}; pass it without calling it")
-    for name in set(names) & set(BOOKKEEPING):
-        raise InputError(f"a sweep gives every job its own {name!r}, so no axis or setting can have that name")
+    if taken := set(names) & set(BOOKKEEPING):
+        raise InputError(f"a sweep gives every job its own {min(taken)!r}, so no axis or setting can have that name")
     try:
         signature = inspect.signature(function)
     except ValueError:
@@ -130,4 +130,7 @@ def call(function: Callable[..., Any], seeded: bool, settings: Mapping[str, Any]
 
 def _flat(results: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for name, value in results.items():
-        yield from _flat(value, f"{prefix}{name}.") if isinstance(value, Mapping) else [(f"{prefix}{name}", value)]
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value

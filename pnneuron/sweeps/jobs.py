@@ -65,8 +65,8 @@ class RunOptions:
     def of(cls, options: Mapping[str, Any], what: str, others: Iterable[str]) -> "RunOptions":
         """Read a call's keywords. One that is unknown may be a slip for one of the call's `others`."""
         known = [field.name for field in fields(cls)]
-        for name in options.keys() - known:
-            raise unknown(what, name, [*known, *others])
+        if strange := options.keys() - known:
+            raise unknown(what, min(strange), [*known, *others])
         return cls(**options)
 
     def __post_init__(self) -> None:
@@ -138,8 +138,10 @@ def run_jobs(
 
 
 def _is_due(record: Record | None, manifest: Manifest, options: RunOptions) -> bool:
-    if record is None or record.ok:
-        return record is None
+    if record is None:
+        return True
+    if record.ok:
+        return False
     # A job that failed under another version of a user's function is tried under this one.
     source = manifest.source_versions
     return options.retry_failed or any(record.versions.get(name, x) != x for name, x in source.items())

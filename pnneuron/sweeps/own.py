@@ -22,8 +22,8 @@ from pnneuron.sweeps.study import Results, Study
 def function_study(function: Callable[..., Any], document: Mapping[str, Any]) -> Study:
     """Describe the sweep of a function over the axes and settings of a spec."""
     axes, settings = inferred_types(document)
-    for name in axes.keys() & settings.keys():
-        raise InputError(f"{name!r} is both an axis and a setting; keep one")
+    if both := axes.keys() & settings.keys():
+        raise InputError(f"{min(both)!r} is both an axis and a setting; keep one")
     seeded = takes_seed(function, [*axes, *settings])
     given = resolve_spec(Spec({}), document, axis_names=axes, setting_names=settings)
 
@@ -105,8 +105,8 @@ def run_sweep(
     for what, given in (("axes", axes), ("settings", settings or {})):
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
             raise InputError(f'{what} must map names to values, as in {{"g": [1, 2, 4]}}, not {reprlib.repr(given)}')
-    for name in {"axes", "version", "replicates", "seed"} & set(settings or ()):
-        raise InputError(f"a spec has its own use for {name!r}; give the setting another name")
+    if taken := {"axes", "version", "replicates", "seed"} & set(settings or ()):
+        raise InputError(f"a spec has its own use for {min(taken)!r}; give the setting another name")
     # A generator can be read only once.
     listed = {name: list(values) if isinstance(values, Iterator) else values for name, values in axes.items()}
     document = read_spec({**(settings or {}), "axes": listed})

@@ -193,8 +193,10 @@ def _missing_section(table: pd.DataFrame, jobs: int) -> list[Section]:
     failed = table[table["status"] != "ok"]
     if failed.empty:
         return []
-    columns = [*table.columns[: table.columns.get_loc("status") + 1], *{"reason"} & set(table)]
-    first = failed["reason"].iloc[0] if "reason" in table else failed["status"].iloc[0]
+    columns = list(table.columns[: table.columns.get_loc("status") + 1])
+    if "reason" in table:
+        columns.append("reason")
+    first = failed[columns[-1]].iloc[0]
     warning = spelled(
         f"{len(failed):,} of {jobs:,} jobs failed and are missing from every figure and fit; "
         f"`retry_failed=True` tries them again. The first: {first}"
@@ -215,10 +217,10 @@ def _mixtures(versions: pd.DataFrame) -> list[str]:
         for package, rows in versions.groupby("package")
         if len(rows) > 1
     ]
+    if not mixed:
+        return []
     remedy = "Results may differ between them; for one version throughout, run the sweep in a new folder."
-    return (
-        [str(warn("versions", f"These jobs ran under mixed versions: {'; '.join(mixed)}. {remedy}"))] if mixed else []
-    )
+    return [str(warn("versions", f"These jobs ran under mixed versions: {'; '.join(mixed)}. {remedy}"))]
 
 
 def _audit_section(audit: Audit, home: Path | None) -> Section:

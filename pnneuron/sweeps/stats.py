@@ -71,8 +71,8 @@ def report_any(
     predictors = predictors or [name for name in axes if name and name not in outcomes]
     if not predictors:
         raise InputError(f"{path} is not a sweep's table, so name its columns in `predictors`")
-    for name in set(predictors) & set(outcomes):
-        raise InputError(f"{name!r} is both a predictor and an outcome; keep one")
+    if both := set(predictors) & set(outcomes):
+        raise InputError(f"{min(both)!r} is both a predictor and an outcome; keep one")
     if not isinstance(file, Table):
         table = _read_exactly(path, file, axes, outcomes)
     else:

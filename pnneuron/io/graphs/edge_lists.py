@@ -202,10 +202,9 @@ def _attributes(table: Table, used: set[int]) -> dict[str, list[Any]]:
     for i, key in keys.items():
         if i in weights:
             values = table.numbers(i)
-            for row in np.flatnonzero(values < 0)[:1].tolist():
-                raise table.error(
-                    row, "the weight is negative; it multiplies the junction's conductance, so correct it"
-                )
+            if (negative := values < 0).any():
+                problem = "the weight is negative; it multiplies the junction's conductance, so correct it"
+                raise table.error(int(negative.argmax()), problem)
             found["weight"] = values.tolist()
         elif key == "junction":
             found["junction"] = table.text(i)
@@ -288,7 +287,8 @@ def _numbered(table: Table, numbers: NDArray[Any], numbering: Numbering, graph: 
     if first and numbering.first is None:
         cells.note(graph, "the cells were taken to be numbered from 1; if cell 0 has no junction, give `first_cell=0`")
     last = first + (count or MAX_CELLS) - 1
-    for row, end in np.argwhere((numbers < first) | (numbers > last))[:1].tolist():
+    if (outside := (numbers < first) | (numbers > last)).any():
+        row, end = np.argwhere(outside)[0]
         raise table.error(row, f"cell {numbers[row, end]} is out of range; number the cells {first} to {last}")
     nodes = range(first, (last if count else high) + 1)
     if len(lone := np.flatnonzero(np.bincount(numbers.ravel(), minlength=nodes.stop)[first:] == 0) + first):

@@ -47,8 +47,9 @@ def read_graphml(path: PathLike) -> nx.Graph:
             data["weight"] = _weight(path, pre, post, data["weight"])
         graph.add_edges_from([(ids[pre], ids[post], data)])
     if unused := sorted({name for *_, data in graph.edges(data=True) for name in data} - {*_MEANINGFUL, "id"}):
-        for name in () if nx.get_edge_attributes(graph, "weight") else unused:
-            if any(NUMBER.fullmatch(str(value)) for value in nx.get_edge_attributes(graph, name).values()):
+        weighted = bool(nx.get_edge_attributes(graph, "weight"))
+        for name in unused:
+            if not weighted and any(NUMBER.fullmatch(str(x)) for x in nx.get_edge_attributes(graph, name).values()):
                 cells.refuse_other_weight(name, f"{path} gives its edges the attribute")
         cells.note(graph, f"these attributes of the edges were not used: {cells.some(unused)}")
     return graph
@@ -72,8 +73,10 @@ def _check_structure(path: PathLike, root: ElementTree.Element) -> None:
             )
         declared.add(name)
     for edge in root.iterfind(".//{*}edge"):
-        for name in {edge.get("source"), edge.get("target")} - declared:
-            raise InputError(f"{path}: an edge leads to the undeclared node {name!r}; declare it, or correct the edge")
+        if absent := [name for name in (edge.get("source"), edge.get("target")) if name not in declared]:
+            raise InputError(
+                f"{path}: an edge leads to the undeclared node {absent[0]!r}; declare it, or correct the edge"
+            )
 
 
 def _defaults(root: ElementTree.Element, kind: str) -> dict[str, Any]:

@@ -50,7 +50,9 @@ def table_graph(table: Table, last_line: int | None = None) -> nx.DiGraph:
     skip = int(named or (headed and all(first) and (width == n_rows + 1 or not table.columns[0])))
     if n_rows > width + 1:
         raise _not_square(table.source, (n_rows, width - skip))
-    labels = [unicodedata.normalize("NFC", name) for name in table.columns[skip:]] if headed else first if skip else []
+    labels = first if skip else []
+    if headed:
+        labels = [unicodedata.normalize("NFC", name) for name in table.columns[skip:]]
     matrix = np.array([table.numbers(column, missing=True) for column in range(skip, width)]).T
     lines = table.lines
     if not labels and n_rows == width + 1 > 3 and matrix[0].tolist() == list(range(width)):
@@ -108,7 +110,8 @@ def matrix_graph(
         (~np.isfinite(weights) | (weights < 0), "is negative or not finite; write 0 for no edge"),
         (pre == post, "is a self-loop; set the diagonal to 0"),
     ]:
-        for i, j in zip(pre[wrong][:1].tolist(), post[wrong][:1].tolist(), strict=True):
+        if wrong.any():
+            i, j = int(pre[wrong][0]), int(post[wrong][0])
             raise InputError(f"{source}, {place(i)}: the entry for {nodes[i]!r} -> {nodes[j]!r} {problem}")
     graph = nx.empty_graph(cells.in_order({node: node for node in nodes}), create_using=nx.DiGraph)
     edges = zip(map(nodes.__getitem__, pre.tolist()), map(nodes.__getitem__, post.tolist()), strict=True)

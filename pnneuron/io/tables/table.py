@@ -341,9 +341,10 @@ class _Part:
         if self.table.delimiter == "\t" and "." not in self.table.marks:
             self._refuse_grouped(".")
         values = self.numbers(missing)
-        for row in np.flatnonzero((values % 1 > 0) | (np.abs(values) >= 2**53)):
+        if (inexact := (values % 1 > 0) | (np.abs(values) >= 2**53)).any():
+            row = int(inexact.argmax())
             cause = "is not a whole number" if values[row] % 1 else "is too large to be read exactly"
-            raise self._bad(int(row), f"{cause}; correct it")
+            raise self._bad(row, f"{cause}; correct it")
         return values if missing else values.astype(np.int64)
 
     def booleans(self, missing: bool) -> NDArray[Any]:
