@@ -108,7 +108,6 @@ def _is_plain(value: Any) -> bool:
 
 
 def _counts(part: Any, field: dataclasses.Field[Any]) -> bool:
-
     return field.name != "name" and (field.name in _ALWAYS_LISTED or not is_default(field, getattr(part, field.name)))
 
 

@@ -19,7 +19,7 @@ from pnneuron.model import Network
 from pnneuron.model.network import is_random
 from pnneuron.sweeps.engine import is_default
 from pnneuron.sweeps.machine import is_users_file
-from pnneuron.sweeps.source import mod_files, nested_code, normalized, short_digest
+from pnneuron.sweeps.source import closure, innermost, mod_files, nested_code, normalized, short_digest
 
 
 def released_digests(function: Callable[..., Any], values: Any = ()) -> list[dict[str, str]]:
@@ -45,9 +45,8 @@ class _Reader:
         self._unseeded = unseeded
         self.found: dict[str, list[str]] = {}
         self._seen: dict[int, tuple[Any, str]] = {}
-        inner = inspect.unwrap(function.func if isinstance(function, partial) else function)
         # The function's own package counts as the user's even if it is installed.
-        self._package = str(getattr(inner, "__module__", "")).partition(".")[0]
+        self._package = str(getattr(innermost(function), "__module__", "")).partition(".")[0]
         self.strings: set[str] = set()
 
     def note(self, name: str, value: Any) -> None:
@@ -129,10 +128,7 @@ class _Reader:
         self.add(thing.__name__, _source(thing) or str([(x.co_code, x.co_names, self._constants(x)) for x in codes]))
         if thing.__defaults__ or thing.__kwdefaults__:
             self.add(thing.__name__, self.describe([thing.__defaults__, thing.__kwdefaults__]))
-        used = {}
-        for name, cell in zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True):
-            with suppress(ValueError):  # Not assigned yet.
-                used[name] = cell.cell_contents
+        used = closure(thing)
         for code in codes:
             self._constants(code)
             for step in dis.get_instructions(code):

@@ -84,7 +84,7 @@ class _Reader:
         self._code: dict[int, tuple[Any, str]] = {}
         self._noted: set[Any] = set()
         # The function's own package counts as the user's even if it is installed.
-        self._package = str(getattr(_innermost(function), "__module__", "")).partition(".")[0]
+        self._package = str(getattr(innermost(function), "__module__", "")).partition(".")[0]
 
     def note(self, name: str, value: Any) -> None:
         self.found[name].append(self.digest(value, name))
@@ -181,7 +181,7 @@ class _Reader:
         if isinstance(thing, type) or ("<" not in thing.__qualname__ and not self._wraps_users(thing)):
             return name, ()
         # A package made this function of values that the user gave it.
-        return name, [_closure(thing), thing.__defaults__, thing.__kwdefaults__]
+        return name, [closure(thing), thing.__defaults__, thing.__kwdefaults__]
 
     def _wraps_users(self, function: FunctionType) -> bool:
         inner = inspect.unwrap(function)
@@ -224,7 +224,7 @@ class _Reader:
         body = _source(function) or [[(x.co_code, x.co_names, x.co_varnames) for x in codes], constants]
         self.note(name, [body, function.__defaults__, function.__kwdefaults__, _attributes(function)])
         self._check_loaded(scope)
-        for variable, value in _closure(function).items():
+        for variable, value in closure(function).items():
             self.note(variable, value)
         for code in codes:
             steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
@@ -338,7 +338,8 @@ def _attributes(value: Any) -> dict[str, Any]:
     return {name: found[name] for name in sorted(found) if not name.startswith("__") and name not in cached}
 
 
-def _closure(function: FunctionType) -> dict[str, Any]:
+def closure(function: FunctionType) -> dict[str, Any]:
+    """Return the values that a function takes from those around it."""
     found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # Not assigned yet.
@@ -346,7 +347,8 @@ def _closure(function: FunctionType) -> dict[str, Any]:
     return found
 
 
-def _innermost(function: Any) -> Any:
+def innermost(function: Any) -> Any:
+    """Return the function inside a partial and its decorators."""
     return inspect.unwrap(function.func if isinstance(function, partial) else function)
 
 
@@ -384,7 +386,7 @@ def _file_text(file: str) -> str:
 
 def mod_files(strings: set[str], function: Any) -> Iterator[tuple[str, str]]:
     """Yield the mod files that strings name, alone or joined (``folder / "k.mod"``), with their fingerprints."""
-    file = getattr(_innermost(function), "__globals__", {}).get("__file__")
+    file = getattr(innermost(function), "__globals__", {}).get("__file__")
     homes = [Path(), *([Path(file).parent] if file else [])]
     names = sorted(text for text in strings if text.endswith(".mod"))
     places = [home / text for text in sorted(strings) for home in homes] if names else []

@@ -223,10 +223,7 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 def _typed(name: str, value: Any, kind: type) -> Any:
     if kind is float:
-        try:
-            return check_number(name, value) + 0.0  # Adding zero turns -0.0 into 0.0.
-        except OverflowError:
-            raise InputError(f"{name} is too large to be a number; check its digits") from None
+        return check_number(name, value) + 0.0  # Adding zero turns -0.0 into 0.0.
     if kind is int:
         if isinstance(value, float) and value.is_integer():
             return int(value)

@@ -17,8 +17,8 @@ from pnneuron.reports.results import StudyResult
 from pnneuron.stats.glm import Predictors
 from pnneuron.sweeps.outcomes import general_findings, numeric_outcomes, recognised
 from pnneuron.sweeps.runner import report_results
-from pnneuron.sweeps.store import Manifest, grid_records, read_manifest
-from pnneuron.sweeps.study import BOOKKEEPING, Outcome, Results, Study
+from pnneuron.sweeps.store import MANIFEST, Manifest, grid_records, read_manifest
+from pnneuron.sweeps.study import BOOKKEEPING, Outcome, Results, Study, succeeded
 
 # Among words, "none" is a control and "Na" an ion.
 _NO_WORD = {"", "NA", "N/A", "#N/A", "NaN", "nan"}
@@ -30,7 +30,7 @@ _WRITTEN_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+][0-9]{2,3})?
 def sweep_of(path: PathLike) -> Manifest | None:
     """Return the manifest of the sweep whose ``results.csv`` this is, if it lies in one."""
     home = Path(path).parent
-    return read_manifest(home) if Path(path).name == "results.csv" and (home / "manifest.json").is_file() else None
+    return read_manifest(home) if Path(path).name == "results.csv" and (home / MANIFEST).is_file() else None
 
 
 def is_other_sweep(path: PathLike, axes: Sequence[str]) -> bool:
@@ -61,6 +61,26 @@ def report_any(
     declared: Mapping[str, Outcome],
 ) -> StudyResult:
     """Fit and draw outcomes against predictors. By default those are a sweep's axes, and these all other numbers."""
+    table, predictors, outcomes = _read_any(path, predictors, outcomes)
+    done = succeeded(table)
+    if {"seed", "start"} <= set(done) and done["seed"].duplicated().any():
+        warn(
+            "replicates", "Rows that share a seed are not independent, so these p-values are too small; use graphs.csv."
+        )
+    study = Study(
+        "a table",
+        lambda settings, job: {},  # Its jobs are done.
+        outcomes={name: declared.get(name, each) for name, each in recognised(done, outcomes, predictors).items()},
+        title=f"Statistics of {Path(path).name}",
+        findings=lambda results: general_findings(results.table, predictors, results.outcomes),
+    )
+    return report_again(study, path, table, folder)
+
+
+def _read_any(
+    path: PathLike, predictors: Sequence[str], outcomes: Sequence[str]
+) -> tuple[pd.DataFrame, Sequence[str], Sequence[str]]:
+    """Return a file's table, with its predictors and outcomes as it spells them."""
     file = _as_written(path) or read_table(path, [*predictors, *outcomes] or ["replicate"])
     if not len(file):
         raise InputError(f"{path} has a header but no results")
@@ -80,24 +100,13 @@ def report_any(
     outcomes = outcomes or numeric_outcomes(table, [*predictors, *axes])
     if not outcomes:
         raise InputError(f"{path} has no other column of numbers or booleans to take for an outcome")
-    done = table[table["status"] == "ok"]
+    done = succeeded(table)
     # Too many terms are the user's to mend, before anything is written.
     Predictors.of(done[predictors].dropna(), table[predictors])
     for name in predictors:
         if isinstance(file, Table) and not pd.api.types.is_numeric_dtype(done[name]):
             _check_spellings(done[name])
-    if {"seed", "start"} <= set(done) and done["seed"].duplicated().any():
-        warn(
-            "replicates", "Rows that share a seed are not independent, so these p-values are too small; use graphs.csv."
-        )
-    study = Study(
-        "a table",
-        lambda settings, job: {},  # Its jobs are done.
-        outcomes={name: declared.get(name, each) for name, each in recognised(done, outcomes, predictors).items()},
-        title=f"Statistics of {Path(path).name}",
-        findings=lambda results: general_findings(results.table, predictors, results.outcomes),
-    )
-    return report_again(study, path, table, folder)
+    return table, predictors, outcomes
 
 
 def _spelt(path: PathLike, name: str, columns: Sequence[str]) -> str:

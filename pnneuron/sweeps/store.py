@@ -51,10 +51,14 @@ class Manifest:
     format_version: int
 
     @property
+    def mod_files(self) -> dict[str, str]:
+        """The digest of each mod file that the user's code names."""
+        return {name: digest for name, digest in self.source.items() if name.endswith(".mod")}
+
+    @property
     def source_versions(self) -> dict[str, str]:
         """The digests that records keep, as they keep packages' versions: the code's, and each mod file's."""
-        files = {name: digest for name, digest in self.source.items() if name.endswith(".mod")}
-        return {"your function": self.code, **files} if self.source else {}
+        return {"your function": self.code, **self.mod_files} if self.source else {}
 
     @classmethod
     def of(cls, study: Study, spec: Spec) -> "Manifest":
@@ -300,8 +304,7 @@ def claim(folder: Path, study: Study, spec: Spec, writer: str, *, allow_changed:
                         manifest = replace(manifest, code=stored.code)
                     elif not allow_changed:
                         _check_source(folder, changed, in_use=bool(rivals))
-                    files = {name: digest for name, digest in stored.source.items() if name.endswith(".mod")}
-                    kept = replace(manifest, versions=stored.versions, source={**files, **manifest.source})
+                    kept = replace(manifest, versions=stored.versions, source={**stored.mod_files, **manifest.source})
                 _check_rivals(folder, writer, rivals, same_grid=stored is None or stored.spec == manifest.spec)
                 if not held.enter_context(_lock(folder, f"{writer}.lock")):
                     # Each run appends to a file of its own, so two at once can only repeat work.
