@@ -21,7 +21,7 @@ MOVED = {
     "studies.lucas.figures": "studies.lucas.run",
     "studies.lucas.protocol": "dynamics.settling",
     "studies.lucas.sweep_figures": "studies.lucas.sweep",
-    "studies.phase.figures": "studies.phase.run",
+    "studies.phase.figures": "studies.phase.response",
     "studies.phase.pairs": "studies.phase.response",
     "studies.shifman.figures": "studies.shifman.run",
     "studies.williams.figures": "studies.williams.run",
