@@ -170,6 +170,7 @@ FOUND = {
     "StudyResult": lambda: pn.run_precision(PAIR, channel_noise=20, cycles=100),
     "Diagram": lambda: pn.bifurcation(pn.shifman_cell(), "e_na", steps=0),
     "PhaseResponse": lambda: pn.phase_response(CELL),
+    "Interaction": lambda: pn.phase_response(CELL).interaction(pn.Junction("ohmic", 1)),
     "Fit": a_fit,
 }
 

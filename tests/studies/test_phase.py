@@ -173,6 +173,19 @@ def test_a_strong_junction_or_noise_is_said_to_be():
         pn.phase_response(pair(pn.Junction("ohmic", 0.1))).accumulating_cv(pn.CurrentNoise(0.1))
 
 
+def test_an_interaction_is_saved_with_its_warning_and_its_summary_can_still_be_called(tmp_path):
+    with pytest.warns(pn.ModelWarning) as caught:
+        found = response().interaction(pn.ilies.JUNCTION)
+    assert found.summary == found.summary() == pn.Interaction.summary(found)
+    assert found.save(tmp_path) == found.summary | {"warnings": [str(caught[0].message)]}
+    assert pd.read_csv(tmp_path / "interaction.csv")["pull_hz"].to_numpy() == pytest.approx(found.pull)
+
+
+def test_plot_takes_the_names_that_figures_lists():
+    for found in (trio(), response().interaction(pn.Junction("ohmic", 1))):
+        assert all(found.plot(name).axes for name in found.figures)
+
+
 def test_noise_in_one_cell():
     assert response().accumulating_cv(pn.CurrentNoise(0.01, 0.1)) == pytest.approx(1.42e-3, rel=0.005)
     # Slow noise is a wandering bias, and fast noise is white.

@@ -1,7 +1,7 @@
 """`phase_response` and what it returns: the curves, the interaction of two cells, and their figures."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from pnneuron.errors import InputError, ModelWarning, check_number, collected_wa
 from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.network import as_network
 from pnneuron.model.stimuli import Noise
-from pnneuron.reports.results import StudyLike, StudyResult
+from pnneuron.reports.results import StudyLike, StudyResult, Summary
 from pnneuron.reports.style import BLUE, GREY, VERMILION, axes_or_new, colors, legend_above, literal, panels, styled
 
 # Up to this strength the locking range is within about 5% of that of simulated pairs: checks/phase_response.py.
@@ -30,9 +30,26 @@ COLUMNS = (*_LABELS, "lag", "pre_shift_hz", "post_shift_hz", "pull_hz")
 _WEAK_NOISE, _HELD = 0.03, 0.05
 
 
+class _CallableSummary(Summary):
+    def __call__(self) -> Summary:
+        return dict(self)
+
+
+class _MethodOrAttribute:
+    """Lets a summary be read as every study's is, and also be called, as release 0.2.0 had that of an `Interaction`."""
+
+    def __init__(self, method: Callable[[Any], Summary]) -> None:
+        self._method = method
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self._method if instance is None else _CallableSummary(self._method(instance))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Interaction:
+class Interaction(StudyLike):
     """What a junction does to two cells, if it is weak. Made by `PhaseResponse.interaction`.
+
+    Like a `StudyResult` it has a ``summary`` and ``tables``, and can `plot` and `save`.
 
     The lag is how far the post cell's phase is behind the pre cell's, in cycles, and the detuning is the pre cell's
     own frequency less the post cell's. The lag grows at the rate ``detuning - pull``.
@@ -83,8 +100,9 @@ class Interaction:
         """Return the lags at which the pair locks, at its own detuning or at this one (Hz); none if it slips."""
         return _rising_zeros(self.pull - (self.detuning if detuning is None else check_number("detuning", detuning)))
 
-    def summary(self) -> dict[str, Any]:
-        """Return the pair and its predictions, as ``summary.json`` lists them."""
+    @_MethodOrAttribute
+    def summary(self) -> Summary:
+        """Return the pair and its predictions, as ``summary.json`` lists them. The parentheses may be left out."""
         return self._label() | {
             "detuning_hz": self.detuning,
             "locking_range_hz": self.locking_range,
@@ -99,9 +117,27 @@ class Interaction:
         values = (*self._label().values(), self.lag, self.pre_shift, self.post_shift, self.pull)
         return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
 
+    def _study(self) -> StudyResult:
+        summary = self.summary | {"warnings": [] if self.weak else [self._too_strong()]}
+        figures = {"interaction": partial(interactions_figure, [self])}
+        return StudyResult(summary, {"interaction": self.table()}, figures)
+
+    def _too_strong(self) -> str:
+        kind, g_max = self.junction.kind, self.junction.g_max
+        return (
+            f"the {kind} junction of {g_max:.3g} nS from {self.pre} to {self.post} is too strong for the theory of "
+            f"weak coupling, which holds here up to about {g_max * WEAK / self.strength:.2g} nS; take its lags and "
+            "locking range as rough, and simulate the pair. Phase response curves are unaffected"
+        )
+
     @styled
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the interaction functions and the stable lags, and return the axes."""
+    def plot(self, ax: Axes | str | None = None) -> Any:  # type: ignore[override]
+        """Draw the interaction functions and the stable lags, and return the axes.
+
+        Given the name of one of the `figures`, do as `StudyResult.plot` does.
+        """
+        if isinstance(ax, str):
+            return super().plot(ax)
         ax = axes_or_new(ax, (5, 3.4))
         order = np.roll(np.arange(len(self.lag)), len(self.lag) // 2)
         lag = (self.lag[order] + 0.5) % 1 - 0.5
@@ -119,13 +155,17 @@ class Interaction:
 
     def _label(self) -> dict[str, Any]:
         junction = self.junction
-        sites = (f"{site.section}:{site.position:g}" for site in (junction.pre, junction.post))
+        sites = _spelled(junction.pre), _spelled(junction.post)
         return dict(zip(_LABELS, (self.pre, self.post, junction.kind, junction.g_max, *sites), strict=True))
 
     def __repr__(self) -> str:
         low, high = self.locking_range
         lags = ", ".join(f"{lag:.3f}" for lag in self.stable_lags()) or "none"
         return f"<Interaction of {self.pre} and {self.post}: locks from {low:.3g} to {high:.3g} Hz; stable lags {lags}>"
+
+
+def _spelled(site: Site) -> str:
+    return f"{site.section}:{site.position:g}"
 
 
 class Side(NamedTuple):
@@ -162,7 +202,7 @@ def _frequency_shifts(pre: Side, post: Side, junction: Junction, mutual: bool) -
             for cell, rate in felt.items():
                 shifts[cell, i] += rate.mean()
                 pushes[cell, i] += np.abs(rate).mean()
-    return (shifts, float(pushes.max()))
+    return shifts, float(pushes.max())
 
 
 def _rising_zeros(curve: np.ndarray) -> tuple[float, ...]:
@@ -185,12 +225,7 @@ def interact(pre: Side, post: Side, junction: Junction, mutual: bool) -> Interac
         names[0], names[1], junction, mutual, lag, f_pre * shifts[0], f_post * shifts[1], f_pre - f_post, strength
     )
     if not found.weak:
-        warn(
-            "coupling",
-            f"the {junction.kind} junction of {junction.g_max:.3g} nS from {found.pre} to {found.post} is too strong "
-            f"for the theory of weak coupling, which holds here up to about {junction.g_max * WEAK / strength:.2g} nS; "
-            "take its lags and locking range as rough, and simulate the pair. Phase response curves are unaffected",
-        )
+        warn("coupling", found._too_strong())
     return found
 
 
@@ -273,7 +308,7 @@ class PhaseResponse(StudyLike):
         summary = {
             "cells": len(network),
             "junctions": len(network.edges),
-            "site": self.site and f"{self.site.section}:{self.site.position:g}",
+            "site": _spelled(self.site) if self.site else None,
             "frequency_hz": self.frequency,
             "peak_ms_per_pc": float(self.advance.max()),
             "trough_ms_per_pc": float(self.advance.min()),
@@ -290,8 +325,13 @@ class PhaseResponse(StudyLike):
         return StudyResult(summary, {"prc": self.table(), "cells": cells}, figures)
 
     @styled
-    def plot(self, ax: Axes | None = None) -> Axes:  # type: ignore[override]
-        """Draw the curves, coloured by population, and return the axes."""
+    def plot(self, ax: Axes | str | None = None) -> Any:  # type: ignore[override]
+        """Draw the curves, coloured by population, and return the axes.
+
+        Given the name of one of the `figures`, do as `StudyResult.plot` does.
+        """
+        if isinstance(ax, str):
+            return super().plot(ax)
         ax = axes_or_new(ax, (5, 3))
         ax.axhline(0, color=GREY, linewidth=0.6)
         _by_population(ax, self, self.advance)
