@@ -390,7 +390,7 @@ def _phase(args: Namespace) -> Summary:
     channels, network = _unitary(args.channel_noise), models.network(args)
     from pnneuron.model import Site
     from pnneuron.studies.phase.run import run_phase
-    from pnneuron.studies.precision.stages import with_noise
+    from pnneuron.studies.precision.clock import with_noise
 
     junction = _junction(args, site or Site(network.cells[0].sections[0].name))
     network = with_noise(network, args.current_noise, args.noise_tau, args.noise_shared, channels, site)

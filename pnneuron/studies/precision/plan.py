@@ -11,8 +11,7 @@ from pnneuron.engines.run import FAST_DT_MS
 from pnneuron.errors import InputError, check_count, check_number, unknown, warn
 from pnneuron.model import Junction, Network, Site, ilies, lucas
 from pnneuron.model.variation import vary
-from pnneuron.studies.precision.clock import SilenceError
-from pnneuron.studies.precision.stages import FEWEST_CYCLES, measured, with_noise
+from pnneuron.studies.precision.clock import FEWEST_CYCLES, SilenceError, measured, with_noise
 from pnneuron.studies.shifman.cell import shifman_cell
 from pnneuron.sweeps.engine import SOLVER_SETTINGS, seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec

@@ -11,8 +11,8 @@ from pnneuron.io.models import to_bytes
 from pnneuron.model import Cell, Network
 from pnneuron.model.network import as_network, is_noisy
 from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
+from pnneuron.studies.precision.clock import FEWEST_CYCLES, Measured, measured, settling_time, with_noise
 from pnneuron.studies.precision.figures import run_figure
-from pnneuron.studies.precision.stages import FEWEST_CYCLES, Measured, measured, settling_time, with_noise
 
 CYCLES = 4000
 
