@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
-from pnneuron.studies.ilies import calibration, tables
+from pnneuron.studies.ilies import network as model
+from pnneuron.studies.ilies import tables
 from pnneuron.studies.ilies.grid import findings
 from pnneuron.studies.ilies.network import MODEL
 from pnneuron.studies.ilies.plan import PAPER_AXES
@@ -36,9 +37,9 @@ def test_calibration(engine):
 
 def test_calibration_runs_once_for_each_set_of_parameters(tmp_path, monkeypatch):
     monkeypatch.setenv("PNNEURON_CACHE", str(tmp_path))
-    runs, real = [], calibration.simulate
-    monkeypatch.setattr(calibration, "simulate", lambda *args, **kwargs: runs.append(1) or real(*args, **kwargs))
-    found = [calibration.calibrate.__wrapped__(**MODEL | {"temperature": x}, engine="fast") for x in (24.0, 24.0, 20.0)]
+    runs, real = [], model.simulate
+    monkeypatch.setattr(model, "simulate", lambda *args, **kwargs: runs.append(1) or real(*args, **kwargs))
+    found = [model.calibrate.__wrapped__(**MODEL | {"temperature": x}, engine="fast") for x in (24.0, 24.0, 20.0)]
     assert len(runs) == 2 and found[0] == found[1] and found[2].duration > found[0].duration
 
 

@@ -1,18 +1,26 @@
-"""The study's networks, with any parameter changed."""
+"""The study's networks, with any parameter changed, and the preliminary run that calibrates them."""
 
+import contextlib
+import hashlib
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
+import numpy as np
 
-from pnneuron.engines import Solver
-from pnneuron.errors import InputError, check_type
+from pnneuron.analysis.cycles import crossings
+from pnneuron.analysis.rhythm import rhythm
+from pnneuron.engines import Solver, simulate
+from pnneuron.errors import InputError, WorkError, check_type, collected_warnings
+from pnneuron.io.models import to_bytes
+from pnneuron.io.output import OutputFolder
 from pnneuron.model import Cell, Junction, Network, ilies
 from pnneuron.model.parameters import OF_JUNCTIONS, parameter_names, with_parameters
-from pnneuron.studies.ilies.calibration import calibrate
+from pnneuron.paths import cache_dir
 from pnneuron.topology import ilies_graph
 
 MODEL: dict[str, Any] = {
@@ -21,6 +29,12 @@ MODEL: dict[str, Any] = {
     "junction": ilies.JUNCTION,
     "temperature": ilies.TEMPERATURE,
 }
+_SOLVERS = {"neuron": Solver("neuron", atol=1e-5), "fast": Solver("fast", dt=0.001)}
+_PERIODS = 100
+# A threshold stays this far above cells that are silent.
+_CLEAR_MV = 10.0
+# Cells too slow to fire a few times in the paper's run get a longer one.
+_PAPER_MS, _LONGEST_MS, _FEWEST_SPIKES = 100.0, 1000.0, 4
 _LATER = re.compile(r"((pacemaker|relay)\.)?(v_init|threshold)|junction(\.(pacemaker|relay)){2}\.\w+")
 
 
@@ -49,6 +63,62 @@ def _model(pair: Network, values: Mapping[str, float]) -> dict[str, Any]:
 def changed_model(changes: tuple[tuple[str, float], ...]) -> dict[str, Any]:
     """Return `MODEL` with parameters changed by dotted name."""
     return _model(PAIR, dict(changes))
+
+
+class Calibration(NamedTuple):
+    """The fields of a `Network` that the calibration run sets, in mV and ms."""
+
+    v_init: float
+    threshold: float
+    duration: float
+    relay_threshold: float  # the same, unless the two cells' spikes have little in common
+
+
+@lru_cache(maxsize=1024)
+def calibrate(pacemaker: Cell, relay: Cell, junction: Junction, temperature: float, engine: str) -> Calibration:
+    """Run one pacemaker driving one relay for 100 ms, unless the per-user cache has the answer."""
+    pair = Network((pacemaker, relay), ((0, 1),), (junction,), temperature=temperature, duration=_PAPER_MS, v_init=-60)
+    solver = _SOLVERS[Solver(engine).engine]
+    key = hashlib.sha256(to_bytes(pair) + json.dumps(solver.describe()).encode()).hexdigest()[:24]
+    path = cache_dir() / "calibrations" / f"{key}.json"
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return Calibration(*map(float, json.loads(path.read_text("utf-8"))))
+    try:
+        # What is doubtful about these cells is said when their network runs.
+        with collected_warnings():
+            calibration = _measure(pair, solver)
+    except WorkError as error:
+        if solver.engine != "neuron":
+            raise
+        raise WorkError(
+            f"{error}. This was the calibration of ilies_network, which runs on NEURON; on the fast engine only that "
+            'needs a compiler and a writable cache, and calibration_engine="fast" does without both'
+        ) from error
+    # Without a cache it is only slower.
+    with contextlib.suppress(InputError, WorkError):
+        OutputFolder(path.parent, overwrite=True).write_json(path.name, calibration)
+    return calibration
+
+
+def _measure(pair: Network, solver: Solver) -> Calibration:
+    """Apply the paper's rules to the cells that fire. It has none for silent cells, which sweeps can reach."""
+    result = simulate(pair, solver, record=True, record_step=pair.duration / 100_000)
+    settled = result.traces[:, result.time > pair.duration / 3]
+    low, high = settled.min(axis=1), settled.max(axis=1)
+    found = rhythm(result, (pair.duration / 3, None))
+    firing = found.firing
+    threshold = (low + high)[firing].mean() / 2 if firing.any() else high.max() + _CLEAR_MV
+    # The paper's one threshold can miss the spikes of cells that are not the paper's.
+    margin, levels = (high - low) / 20, np.full(2, threshold)
+    if (firing & ((threshold < low + margin) | (threshold > high - margin))).any():
+        levels = (low + high) / 2
+    trains = [crossings(result.time, v, level) for v, level in zip(result.traces[firing], levels[firing], strict=True)]
+    slow = np.array([len(train) == 1 for train in found.spikes])
+    if pair.duration < _LONGEST_MS and (slow.any() or any(len(train) < _FEWEST_SPIKES for train in trains)):
+        return _measure(pair.replace(duration=_LONGEST_MS), solver)
+    periods = [1 / np.median(1 / np.diff(train)) for train in trains if len(train) > 1]
+    duration = _PERIODS * max(periods) if periods else _PAPER_MS
+    return Calibration(*(round(float(x), 4) for x in (low.mean(), levels[0], duration, levels[1])))
 
 
 def ilies_network(
@@ -115,13 +185,13 @@ def ilies_network(
 def _parts(pacemaker: Cell | None, relay: Cell | None, junction: Junction | None) -> tuple[Cell, Cell, Junction]:
     """Fill in the published parts. Their junction moves to the one section of a pacemaker that has no axon."""
     for name, part, kind in (("pacemaker", pacemaker, Cell), ("relay", relay, Cell), ("junction", junction, Junction)):
-        if not isinstance(part, kind | None):
-            raise InputError(f"{name} must be a {kind.__name__}, not a {type(part).__name__}")
+        check_type(f"`{name}`", part, kind | None, f"a {kind.__name__}")
     pacemaker, relay = pacemaker or ilies.PACEMAKER, relay or ilies.RELAY
     if junction is None:
         junction = replace(ilies.JUNCTION, pre=pacemaker.spike_site) if len(pacemaker.sections) == 1 else ilies.JUNCTION
     try:
-        pacemaker.index(junction.pre), pacemaker.index(junction.post), relay.index(junction.post)
+        for cell, site in ((pacemaker, junction.pre), (pacemaker, junction.post), (relay, junction.post)):
+            cell.index(site)
     except InputError as error:
         raise InputError(f"the junction sits on an {error}; or pass a junction with other sites") from None
     return pacemaker, relay, junction
