@@ -24,6 +24,7 @@ MOVED = {
     "studies.phase.figures": "studies.phase.response",
     "studies.phase.pairs": "studies.phase.response",
     "studies.shifman.figures": "studies.shifman.run",
+    "studies.shifman.recorded_figures": "studies.shifman.washout",
     "studies.williams.figures": "studies.williams.run",
     "studies.williams.sweep_figures": "studies.williams.sweep",
 }

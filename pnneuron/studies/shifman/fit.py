@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.stats import qmc
 
 from pnneuron.analysis.spikes import SMALLEST_MV
@@ -34,7 +35,7 @@ from pnneuron.io.tables.reader import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.model import Cell, Network, Result, shifman
 from pnneuron.reports.results import StudyLike, StudyResult, Summary
-from pnneuron.studies.shifman.recorded_figures import fit_figure, spread_figure
+from pnneuron.reports.style import GREY, ORANGE, legend_above, panels, styled
 
 EVALUATIONS = 160_000
 MAX_PERIOD_MS = 25.0
@@ -319,3 +320,31 @@ def check_reach(bounds: Bounds, cycles: Cycles, solver: Solver, offset: float | 
     if offset is None:
         raise InputError(f"{message}, or `offset=0` to fit it as it is")
     warn("offset", message)
+
+
+@styled
+def fit_figure(overlay: pd.DataFrame) -> Figure:
+    """Draw the fitted cell over the recording, and their difference."""
+    figure, axes = panels(2, 1, (7, 2.3), sharex=True, height_ratios=(3, 1))
+    top, bottom = axes[:, 0]
+    top.plot(overlay["time_ms"], overlay["recording_mv"], ".", color=ORANGE, label="recording")
+    top.plot(overlay["time_ms"], overlay["model_mv"], color="black", lw=1, label="model, on NEURON")
+    top.set_ylabel("potential (mV)")
+    legend_above(top)
+    bottom.plot(overlay["time_ms"], overlay["model_mv"] - overlay["recording_mv"])
+    bottom.axhline(0, color=GREY, lw=0.6)
+    bottom.set(xlabel="time from a peak (ms)", ylabel="error (mV)")
+    return figure
+
+
+@styled
+def spread_figure(table: pd.DataFrame) -> Figure:
+    """Draw where each restart left each parameter between its bounds."""
+    figure, axes = panels(1, 1, (10, 3.8))
+    ax = axes[0, 0]
+    for column in table.columns[table.columns.str.startswith("restart_")]:
+        ax.plot(100 * (table[column] - table["lower"]) / (table["upper"] - table["lower"]), "o")
+    ax.set_xticks(table.index, table["parameter"], rotation=90)
+    ax.set(ylabel="position between the bounds (%)", ylim=(-3, 103))
+    ax.grid(axis="x", alpha=0.3)
+    return figure

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from pnneuron.analysis.spectrum import MIN_SNR, Dominant, Lines, dominant, follow_rhythm, other_lines
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.io.recordings import Options, each_sweep, list_contents, series
 from pnneuron.io.text import PathLike
 from pnneuron.reports.results import StudyResult, listing_warnings
-from pnneuron.studies.shifman.recorded_figures import washout_figure
+from pnneuron.reports.style import GREEN, GREY, VERMILION, panels, styled
 
 
 class _Sweep(NamedTuple):
@@ -152,3 +153,28 @@ def _taken(read: list[dict[str, Any]]) -> dict[str, Any]:
     values = {name: list(dict.fromkeys(each[name] for each in rounded)) for name in ("channel", "rate_hz", "unit")}
     assumed = list(dict.fromkeys(sentence for each in read for sentence in each["assumed"]))
     return {name: found[0] if len(found) == 1 else found for name, found in values.items()} | {"assumed": assumed}
+
+
+@styled
+def washout_figure(table: pd.DataFrame) -> Figure:
+    """Draw each sweep's frequency against time, and time relative to the stop."""
+    figure, axes = panels(1, 1, (6.5, 3.6))
+    ax = axes[0, 0]
+    firing, stopped = (table[table["state"] == state] for state in ("firing", "stopped"))
+    ax.plot(firing["time_s"], firing["frequency_hz"], "o-", color=GREEN, label="firing")
+    for state, marker, label in (("noisy", "x", "noisy, left out"), ("excluded", "+", "excluded")):
+        if len(rows := table[table["state"] == state]):
+            ax.plot(rows["time_s"], rows["dominant_hz"], marker, color=GREY, label=label)
+    if len(stopped):
+        stop = stopped["time_s"].iloc[0]
+        ax.plot(
+            stopped["time_s"], stopped["frequency_hz"], "s-", color=VERMILION, label="stopped, by the authors' rule"
+        )
+        ax.axvline(stop, color=GREY, ls=":")
+        ax.secondary_xaxis("top", functions=(lambda t: t / stop, lambda x: x * stop)).set_xlabel("time / time of stop")
+    # Results that were pickled by earlier releases have no such column.
+    if "rhythm_hz" in table and len(faint := stopped.dropna(subset="rhythm_hz")):
+        ax.plot(faint["time_s"], faint["rhythm_hz"], "o", color=GREEN, mfc="none", label="rhythm in a shrunken signal")
+    ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
+    ax.legend()
+    return figure
