@@ -78,3 +78,10 @@ def test_a_cell_that_stops_at_once_has_no_equivalent_block():
     assert found.tables["block"]["frequency_hz"].iloc[0] == pytest.approx(69.5, abs=1.5)
     legend = found.figures["figure4_block"]().subfigs[1].legends[0]
     assert "Smith and Zakon" in legend.get_texts()[-1].get_text()
+
+
+def test_a_saved_fit_is_found_in_the_home_folder(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    pn.save(pn.shifman_cell("ii"), tmp_path / "cell.json")
+    assert pn.shifman_cell("~/cell.json") == pn.shifman_cell("~") == pn.shifman_cell("ii")
+    assert cli("sync sweep --fit ~/cell.json --dry-run")["fit"] == str(tmp_path / "cell.json")

@@ -30,8 +30,8 @@ def shifman_cell(fit: PathLike | Cell | Network = "i", parameters: Mapping[str, 
         cell = as_lone_cell(fit, "shifman_cell").cells[0]
     elif expanded(fit) in shifman.FITS:
         cell = shifman.cell_from_values(shifman.FITS[str(fit)])
-    elif Path(fit).exists():
-        cell = load(Path(fit) / "cell.json" if Path(fit).is_dir() else fit, Cell)
+    elif (path := Path(expanded(fit))).exists():
+        cell = load(path / "cell.json" if path.is_dir() else path, Cell)
     else:
         raise InputError(f"the fit {str(fit)!r} is neither one of {', '.join(shifman.FITS)} nor a saved cell's file")
     return with_parameters(cell, parameters or {})

@@ -12,6 +12,7 @@ import numpy as np
 from pnneuron.analysis.phase import SYNC_THRESHOLD, has_synchronized, kuramoto, sync_time
 from pnneuron.engines import simulate
 from pnneuron.errors import check_count, check_number
+from pnneuron.io.text import expanded
 from pnneuron.model import shifman
 from pnneuron.stats.predictors import EIGENVALUE_COUNTS
 from pnneuron.studies.williams import network as model
@@ -44,7 +45,7 @@ def check(spec: Spec) -> Spec:
         check_ring(kind, settings["n"], model.degree(kind, k, settings["match"]), q)
     if settings["fit"] not in shifman.FITS:
         # Workers elsewhere start in other folders.
-        settings["fit"] = str(Path(settings["fit"]).absolute())
+        settings["fit"] = str(Path(expanded(settings["fit"])).absolute())
     model.williams_network(nx.path_graph(2), **{name: settings[name] for name in _MODEL})
     return Spec(axes, spec.replicates, spec.seed, settings)
 
