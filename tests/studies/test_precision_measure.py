@@ -1,5 +1,6 @@
 """``precision measure``, on discharges whose noise is planted and on real ones."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -269,3 +270,11 @@ def test_real_recordings(recordings):
         assert pn.measure_precision(recordings / "eod" / "many-fish.wav").summary["several_fish"]
     cell = pn.measure_precision(recordings / "shifman2020" / "washout" / "18814000.mat", rate=1e5).summary
     assert cell["frequency_hz"] == pytest.approx(428, abs=1) and cell["accumulating_cv"] < 4.4e-4 < cell["cv"] / 4
+
+
+def test_a_sweep_keeps_its_number_when_an_earlier_one_is_left_out():
+    noise = np.random.default_rng(0).normal(0, 1, 8000)
+    recording = pn.read_recording(20 * np.sin(2 * np.pi * 0.035 * np.arange(8000)) - 50, rate=20_000)
+    with pytest.warns(pn.ModelWarning):
+        found = pn.measure_precision(replace(recording, sweeps=(noise - 50, recording.voltage + noise / 100)))
+    assert set(found.tables["cycles"]["sweep"]) == {1}

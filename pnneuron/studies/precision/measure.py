@@ -67,9 +67,8 @@ def measure_precision(
                 "`events=True` takes a list of times, which has no `frequency`, `sweep`, `rate` or `scale`"
             )
         trains, unit, assumed = read_events(source, channel, time_unit, checked_times)
-        return _result(
-            pooled_precision(trains), [Timing(each, each) for each in trains], [], {"unit": unit, "assumed": assumed}
-        )
+        timed = {number: Timing(train, train) for number, train in enumerate(trains)}
+        return _result(pooled_precision(trains), timed, [], {"unit": unit, "assumed": assumed})
     if frequency is not None:
         check_number("`frequency`", frequency, above=0)
     sweeps = _read(source, channel, sweep, rate, time_unit, scale)
@@ -111,14 +110,14 @@ class _Found(NamedTuple):
 
 
 def _from_traces(sweeps: list[Recording], near: float | None, taken: Summary, progress: bool) -> StudyResult:
-    found: list[_Found] = []
+    found: dict[int, _Found] = {}
     with Progress("timing cycles", len(sweeps), show=progress) as shown:
-        for sweep in sweeps:
+        for number, sweep in enumerate(sweeps):
             if each := _examined(sweep, near):
-                found.append(each)
+                found[number] = each
             shown.advance()
-        timed = [each.timing for each in found if len(each.timing.phase) > MIN_CYCLES]
-        if crowded := [each.rhythms for each in found if each.pulses and each.pulses.several]:
+        timed = {number: each.timing for number, each in found.items() if len(each.timing.phase) > MIN_CYCLES}
+        if crowded := [each.rhythms for each in found.values() if each.pulses and each.pulses.several]:
             return _of_several_pulse_fish(max(crowded, key=lambda each: len(each.others)), taken)
         if not timed:
             where = f"near {near:g} Hz" if near else f"above {LOWEST_HZ:g} Hz, other than the mains"
@@ -128,14 +127,14 @@ def _from_traces(sweeps: list[Recording], near: float | None, taken: Summary, pr
             )
     if len(timed) < len(sweeps):
         warn("sweeps", f"{len(sweeps) - len(timed)} of {len(sweeps)} sweeps show no rhythm and were left out")
-    rhythms = max((each.rhythms for each in found), key=lambda each: len(each.others))
+    rhythms = max((each.rhythms for each in found.values()), key=lambda each: len(each.others))
     _warn_of_company(rhythms)
-    irregular = any(each.pulses and not each.pulses.regular for each in found)
+    irregular = any(each.pulses and not each.pulses.regular for each in found.values())
     line = rhythms.frequency if rhythms.others else None
     if irregular and not line:
-        line = 1000 / float(np.concatenate([np.diff(each.edge) for each in timed]).mean())
+        line = 1000 / float(np.concatenate([np.diff(each.edge) for each in timed.values()]).mean())
     try:
-        return _result(_of_timings(timed), timed, rhythms.others, taken, line)
+        return _result(_of_timings(list(timed.values())), timed, rhythms.others, taken, line)
     except InputError:
         if not line:
             raise
@@ -219,8 +218,9 @@ def _warn_of_company(rhythms: Rhythms) -> None:
 
 
 def _result(
-    found: Precision, timed: list[Timing], others: list[float], taken: Summary, line: float | None = None
+    found: Precision, timed: dict[int, Timing], others: list[float], taken: Summary, line: float | None = None
 ) -> StudyResult:
+    """Summarize the sweeps that were `timed`, by their numbers among all."""
     frequency = 1000 / found.period
     if line and abs(frequency / line - 1) > 0.02:
         raise InputError("the cycles that were timed are not those of the rhythm that was found")
@@ -238,14 +238,14 @@ def _result(
     summary = {"frequency_hz": frequency, **found.summary(), "upper_bound": hidden, "cv_upper_bound": hidden or jittery}
     summary |= {"note": note if jittery else None, "several_fish": bool(others), "other_frequencies_hz": others}
     summary |= {name: getattr(found, name) for name in ("drift", "cycles", "missed", "extra", "breaks")}
-    events = modulation_table({sweep: excursions(each.phase)[0] for sweep, each in enumerate(timed)}, "sweep")
+    events = modulation_table({sweep: excursions(each.phase)[0] for sweep, each in timed.items()}, "sweep")
     chirps = int((events["kind"] == "chirp").sum())
     summary |= {"modulations": len(events), "chirps": chirps, "rises": len(events) - chirps}
     summary |= {"falls": found.falls, "excursion": found.excursion}
-    trains = [each.edge for each in timed]
-    sweeps = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
+    trains = [each.edge for each in timed.values()]
+    sweeps = np.repeat(list(timed), [len(train) for train in trains])
     tables = {"cycles": pd.DataFrame({"sweep": sweeps, "time_ms": np.concatenate(trains)}), "allan": found.allan}
     tables["modulations"] = events.sort_values("sweep", kind="stable", ignore_index=True)
-    shown = int(np.argmax([len(train) for train in trains]))
-    figure = partial(clock_figure, trains[shown], found, events[events["sweep"] == shown])
+    shown = max(timed, key=lambda sweep: len(timed[sweep].edge))
+    figure = partial(clock_figure, timed[shown].edge, found, events[events["sweep"] == shown])
     return StudyResult(summary | taken, tables, {"precision": figure})
