@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from pnneuron.analysis.trains import as_trains
-from pnneuron.arrays import as_floats
+from pnneuron.analysis.trains import Window, as_trains, checked_window
 from pnneuron.errors import InputError, check_count, check_type
 from pnneuron.model import Probe, Result
 from pnneuron.model.fields import Cells, cell_words
@@ -52,9 +51,9 @@ def plot_raster(
     **style
         Matplotlib's keywords for the marks, such as ``color``, ``lw`` and ``alpha``.
     """
-    (trains, groups), window = _trains(result), _window(window)
+    trains, groups = _trains(result)
+    start, end = _window(window, _span(result, trains))
     ax, times = axes_or_new(ax), np.concatenate(trains)
-    start, end = window or (0, result.duration if isinstance(result, Result) else times.max(initial=1))
     intervals = [np.median(np.diff(train)) for train in trains if len(train) > 2]
     points = 72 * inches(ax)[0] * (np.median(intervals) if intervals else np.inf)
     if window is None and points / (end - start) < _LEAST_GAP_PT:
@@ -123,7 +122,8 @@ def plot_traces(
             lines[literal(label)].append((signal, item.label, None))
         else:
             lines[_AXES["mV"]].append((result.trace(item), populations[item], palette[populations[item]]))
-    (start, end), ax = _window(window) or (0, result.duration), axes_or_new(ax, (7, 1 + 2 * max(len(lines), 1)))
+    start, end = _window(window, (0, result.duration))
+    ax = axes_or_new(ax, (7, 1 + 2 * max(len(lines), 1)))
     shown = (result.time >= start) & (result.time <= end)
     for panel, (label, drawn) in zip(_stacked(ax, len(lines)), lines.items() or [(_AXES["mV"], [])], strict=True):
         taken = {color for _, _, color in drawn}
@@ -142,13 +142,15 @@ def plot_traces(
     return ax
 
 
-def _window(window: tuple[float, float] | None) -> tuple[float, float] | None:
-    if window is None:
-        return None
-    times = as_floats("`window`", window, "ms")
-    if times.shape != (2,):
-        raise InputError(f"`window` takes a start and an end in ms, not {window!r}")
-    return times[0], times[1]
+def _window(window: Any, whole: Window) -> Window:
+    """Return the times to show. Those of `whole` stand for an end that is None, and the others may lie beyond it."""
+    start, end = checked_window(window)
+    return checked_window((whole[0] if np.isinf(start) else start, whole[1] if np.isinf(end) else end))
+
+
+def _span(source: Any, trains: Sequence[np.ndarray]) -> Window:
+    """Return the time of a run, or that up to the last of some spikes."""
+    return 0, source.duration if isinstance(source, Result) else np.concatenate(trains).max(initial=1)
 
 
 def _traced(result: Result, cells: Cells | Iterable[Probe] | None) -> Iterator[int | Probe]:
@@ -201,9 +203,11 @@ def plot_frequency(
     **style
         Matplotlib's keywords for the lines.
     """
-    (trains, groups), window = _trains(result), _window(window)
+    trains, groups = _trains(result)
+    if window is not None or isinstance(result, Result):
+        window = _window(window, _span(result, trains))
     if isinstance(result, Result):
-        chosen, window = result.network.select(cells), window or (0, result.duration)
+        chosen = result.network.select(cells)
     else:
         words = range(len(trains)) if cells is None else cell_words(cells)
         chosen = tuple(check_count("a cell", i, at_most=len(trains) - 1) for i in words)
@@ -228,7 +232,9 @@ def frequency_lines(
         shown = (train[1:] >= start) & (train[:-1] <= end)
         ours = {"marker": ".", "color": palette[group], "lw": 0.7, "ms": 2.5, "label": literal(group)}
         ax.plot(time[shown], rate[shown], **keywords(ours, style))
-    ax.set(xlabel="time (ms)", ylabel="frequency (Hz)", **({"xlim": window} if window else {}))
+    ax.set(xlabel="time (ms)", ylabel="frequency (Hz)")
+    if window:
+        ax.set_xlim(window)
     legend_above(ax)
 
 

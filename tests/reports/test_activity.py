@@ -89,3 +89,12 @@ def test_six_panels_in_a_journal_s_width_keep_legends_and_labels_apart():
     assert all(box.x0 > ax.get_window_extent().x0 for box, ax in zip(legends, figure.axes, strict=True))
     boxes = [*legends, *(ax.yaxis.label.get_window_extent() for ax in figure.axes)]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("plot", [pn.plot_raster, pn.plot_traces, pn.plot_frequency])
+def test_a_window_is_read_as_rhythm_reads_it(plot):
+    result = pn.simulate(pn.ilies.PACEMAKER, "fast", duration=10, record=True)
+    assert plot(result, window=(4, None)).get_xlim() == (4, 10)
+    for window in ((8, 2), (5, 5), (0, np.nan), (20, None), 5):
+        with pytest.raises(pn.InputError, match="`window`"):
+            plot(result, window=window)
