@@ -12,7 +12,7 @@ from pnneuron.dynamics.compartments import Compartments, smooth
 from pnneuron.dynamics.equilibria import Fold, Held, Hopf, equilibria
 from pnneuron.dynamics.settling import REST_MV, Stretch, tightened, until_settled
 from pnneuron.engines import Solver, checks
-from pnneuron.errors import InputError, check_count, check_number, collected_warnings, warn
+from pnneuron.errors import InputError, ModelWarning, check_count, check_number, collected_warnings, warn
 from pnneuron.model import Cell, Network, Site
 from pnneuron.model.cells import CellState
 from pnneuron.model.network import as_lone_cell
@@ -45,6 +45,7 @@ class Diagram(StudyLike):
     parameter, unit : str
     span : (float, float)
     solver : Solver
+    warnings : tuple of ModelWarning
     """
 
     equilibria: pd.DataFrame
@@ -55,6 +56,7 @@ class Diagram(StudyLike):
     unit: str = ""
     span: tuple[float, ...] = ()
     solver: Solver | None = None
+    warnings: tuple[ModelWarning, ...] = ()
 
     @property
     def bistable(self) -> list[float]:
@@ -73,6 +75,7 @@ class Diagram(StudyLike):
             "hysteresis": [min(self.bistable), max(self.bistable)] if self.bistable else None,
             "unsettled": int((~self.cycles["settled"].astype(bool)).sum()),
             **(tightened(self.solver).describe() if self.solver else {}),
+            "warnings": [str(warning) for warning in self.warnings],
         }
         label = f"{self.parameter} ({self.unit})" if self.unit else self.parameter
         figures = {"figure3_bifurcation": partial(bifurcation_figure, self, label)}
@@ -143,32 +146,49 @@ def bifurcation(
     cell, temperature = lone.cells[0], lone.temperature
     low, high = _checked_range(smooth(cell), parameter, low, high, temperature)
     values = np.linspace(low, high, check_count("steps", steps, at_most=2000))
-    solver, at = Solver.of(engine), _varied(smooth(cell), parameter, low, high, temperature)
+    solver = Solver.of(engine)
+    # Raised before the work, which such a slip may well make fail.
+    with collected_warnings("all") as slips:
+        at = _varied(smooth(cell), parameter, low, high, temperature)
+        _warn_of_range(at, low, high)
+    with collected_warnings("all") as doubts:
+        table, hopf, folds = _equilibria(at, low, high, solver, progress)
+        cycles = _cycles(at, values, solver, progress)
+    name, unit = "value", ""
+    if isinstance(parameter, str):
+        name, unit = parameter, "°C" if parameter == "temperature" else Parameters(cell, [parameter]).units[0]
+    return Diagram(table, hopf, folds, cycles, name, unit, (low, high), solver, tuple(dict.fromkeys(slips + doubts)))
+
+
+def _warn_of_range(at: Callable[[float], Network], low: float, high: float) -> None:
     # A swept value may pass through any size, so only a slip that holds over the range is one.
     slips = [checks.units(at(low + share * (high - low))) for share in (1 / 3, 2 / 3)]
     if slips[0] and slips[1]:
         warn("units", slips[1])
     if beyond := checks.conversion(at(low)) or checks.conversion(at(high)):
         warn("conversion", beyond)
+
+
+def _equilibria(
+    at: Callable[[float], Network], low: float, high: float, solver: Solver, progress: bool
+) -> tuple[pd.DataFrame, list[Hopf], list[Fold]]:
+    """Follow the branches of equilibria, and find their bifurcations."""
     # A section keeps the node for its bias while that passes through zero.
     biased = {Site(section.name) for end in (low, high) for section in at(end).cells[0].sections if section.bias}
 
     def family(value: float, finer: int = 1) -> Held:
         system = Compartments(at(value), solver.segment_length, biased, finer)
         if finer == 1 and len(system.mass) > _MAX_VARIABLES:
+            name = at(value).cells[0].name
             raise InputError(
-                f"cell {cell.name!r} has {len(system.mass):,} potentials and gates, and a bifurcation diagram takes "
+                f"cell {name!r} has {len(system.mass):,} potentials and gates, and a bifurcation diagram takes "
                 f"{_MAX_VARIABLES}; use fewer sections, or give the engine a longer `segment_length`"
             )
         return Held(system)
 
     branches, hopf, folds = equilibria(family, lambda value: family(value, 3), low, high, progress)
     rows = [(i, *point) for i, branch in enumerate(branches) for point in zip(*branch, strict=True)]
-    table = pd.DataFrame(rows, columns=["branch", "value", "v_mv", "stable"])
-    name, unit = "value", ""
-    if isinstance(parameter, str):
-        name, unit = parameter, "°C" if parameter == "temperature" else Parameters(cell, [parameter]).units[0]
-    return Diagram(table, hopf, folds, _cycles(at, values, solver, progress), name, unit, (low, high), solver)
+    return pd.DataFrame(rows, columns=["branch", "value", "v_mv", "stable"]), hopf, folds
 
 
 def _varied(

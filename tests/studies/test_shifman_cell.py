@@ -76,7 +76,7 @@ def test_a_cell_that_stops_at_once_has_no_equivalent_block():
     with pytest.warns(pn.ModelWarning, match="Under Na block this cell stops"):
         found = pn.run_block(squid, "fast", temperature=6.3)
     assert found.tables["block"]["frequency_hz"].iloc[0] == pytest.approx(69.5, abs=1.5)
-    legend = found.figures["figure4_block"]().subfigs[1].legends[0]
+    legend = found.figures["figure4_block"]().axes[2].get_legend()
     assert "Smith and Zakon" in legend.get_texts()[-1].get_text()
 
 
@@ -85,3 +85,9 @@ def test_a_saved_fit_is_found_in_the_home_folder(cli, tmp_path, monkeypatch):
     pn.save(pn.shifman_cell("ii"), tmp_path / "cell.json")
     assert pn.shifman_cell("~/cell.json") == pn.shifman_cell("~") == pn.shifman_cell("ii")
     assert cli("sync sweep --fit ~/cell.json --dry-run")["fit"] == str(tmp_path / "cell.json")
+
+
+def test_a_diagram_lists_its_warnings():
+    with pytest.warns(pn.ModelWarning, match="looks like volts") as caught:
+        diagram = pn.bifurcation(pn.shifman_cell(), "e_na", -0.06, 0.04, steps=0)
+    assert diagram.summary["warnings"] == [str(each.message) for each in caught]

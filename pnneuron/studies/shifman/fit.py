@@ -16,6 +16,7 @@ from pnneuron.dynamics.settling import until_settled
 from pnneuron.engines import Solver, attempt, simulate
 from pnneuron.errors import (
     InputError,
+    ModelWarning,
     WorkError,
     check_count,
     check_number,
@@ -71,6 +72,7 @@ class Fit(StudyLike):
     restart_rms_mv : list of float
     start_ms : float
         Where in the recording the two fitted cycles begin.
+    warnings : tuple of ModelWarning
     """
 
     cell: Cell
@@ -81,6 +83,7 @@ class Fit(StudyLike):
     overlay: pd.DataFrame
     restart_rms_mv: list[float]
     start_ms: float = 0.0
+    warnings: tuple[ModelWarning, ...] = ()
 
     def _study(self) -> StudyResult:
         table = self.parameters
@@ -91,6 +94,7 @@ class Fit(StudyLike):
             "settled": self.settled,
             "at_bound": table.loc[table["at_bound"], "parameter"].tolist(),
             "fitted_from_ms": self.start_ms,
+            "warnings": [str(warning) for warning in self.warnings],
         }
         figures = {"overlay": partial(fit_figure, self.overlay)}
         if "spread" in table:
@@ -160,42 +164,53 @@ def fit_cell(
     evaluations = check_count("evaluations", evaluations, at_least=_FEWEST)
     restarts = check_count("restarts", restarts, at_least=1, at_most=1000)
     searches = min(max(evaluations // _SEARCH_EVALUATIONS, 1), _MOST_SEARCHES)
-    check_reach(limits, cycles, solver, offset)
+    # Raised before the search, which takes minutes.
+    with collected_warnings("all") as early:
+        check_reach(limits, cycles, solver, offset)
+    search = {"seed": seed, "evaluations": evaluations // searches, "restarts": restarts * searches}
+    with collected_warnings("all") as late:
+        found = _searched(cycles, limits, on_improvement, engine=solver, workers=workers, progress=progress, **search)
+        checks = [_check_on_neuron(values, cycles) for values in found]
+        kept = [min(checks[first : first + searches], key=_error) for first in range(0, len(checks), searches)]
+        best = min(kept, key=_error)
+        _warn_of(best, 1000 / cycles.period)
+    return Fit(
+        shifman.cell_from_values(best.values),
+        best.rms_mv,
+        best.frequency_hz,
+        best.settled,
+        _parameter_table(limits, best.values, [check.values for check in kept]),
+        pd.DataFrame({"time_ms": cycles.time, "recording_mv": cycles.v, "model_mv": best.v}),
+        [check.rms_mv for check in kept],
+        recording.start + float(cycles.start),
+        (*early, *late),
+    )
+
+
+def _searched(
+    cycles: Cycles, bounds: Bounds, on_improvement: Callable[[Cell, float], object] | None, **options: Any
+) -> list[dict[str, float]]:
+    """Return the values that each search ends with, in the order of the searches. `options` are those of `fit`."""
 
     def improved(values: dict[str, float], cost: float) -> None:
         if on_improvement:
             on_improvement(shifman.cell_from_values(values), _TOLERANCE_MV * float(np.sqrt(cost / len(cycles.v))))
 
-    # What counts is the error on NEURON, which is checked below.
-    with collected_warnings("all", ignore=["fit", "step", "units"]):
+    # What counts is the error on NEURON, which is checked afterwards.
+    with collected_warnings("all", ignore=["fit", "step", "units"]) as warned:
         fitted = fit(
             partial(_candidate, cycles.period),
-            limits,
+            bounds,
             Target("v", cycles, _TOLERANCE_MV, align="peak"),
-            seed=seed,
-            evaluations=evaluations // searches,
-            restarts=restarts * searches,
-            engine=solver,
             check=None,
             record_step=cycles.period / _SAMPLES_PER_CYCLE,
             population=_POPULATION,
             on_improvement=improved,
-            workers=workers,
-            progress=progress,
+            **options,
         )
     if fitted.summary["failed"]:
-        raise WorkError(fitted.summary["warnings"][0])
-    found = fitted.tables["restarts"].sort_values("restart")[list(limits)].to_dict("records")
-    checks = [_check_on_neuron(shifman.cell_from_values(values), cycles) for values in found]
-    firsts = range(0, len(found), searches)
-    kept = [min(range(first, first + searches), key=lambda i: checks[i].rms_mv) for first in firsts]
-    errors = [checks[i].rms_mv for i in kept]
-    values, check = found[kept[np.argmin(errors)]], checks[kept[np.argmin(errors)]]
-    overlay = pd.DataFrame({"time_ms": cycles.time, "recording_mv": cycles.v, "model_mv": check.v})
-    table = _parameter_table(limits, values, [found[i] for i in kept])
-    _warn_of(check, 1000 / cycles.period)
-    cell, start = shifman.cell_from_values(values), recording.start + float(cycles.start)
-    return Fit(cell, check.rms_mv, check.frequency_hz, check.settled, table, overlay, errors, start)
+        raise WorkError(next(str(warning) for warning in warned if warning.kind == "failed"))
+    return fitted.tables["restarts"].sort_values("restart")[list(bounds)].to_dict("records")
 
 
 def _candidate(period: float, values: Mapping[str, float]) -> Network:
@@ -203,22 +218,27 @@ def _candidate(period: float, values: Mapping[str, float]) -> Network:
 
 
 class _Check(NamedTuple):
-    """A cell's settled rhythm on NEURON, at the recording's times."""
+    """The settled rhythm on NEURON of the cell with these `values`, at the recording's times."""
 
+    values: dict[str, float]
     v: np.ndarray
     rms_mv: float
     frequency_hz: float
     settled: bool
 
 
-def _check_on_neuron(cell: Cell, cycles: Cycles) -> _Check:
+def _error(check: _Check) -> float:
+    return check.rms_mv
+
+
+def _check_on_neuron(values: dict[str, float], cycles: Cycles) -> _Check:
     """Run the cell on NEURON until its rhythm has settled, which may take far longer than the search allows it."""
     with collected_warnings():  # about thresholds and durations, which the comparison does not use
-        found = until_settled(Network((cell,)), Solver("neuron"))
+        found = until_settled(Network((shifman.cell_from_values(values),)), Solver("neuron"))
         network = found.result.continuation(duration=COMPARED_CYCLES * cycles.period)
         result = simulate(network, atol=1e-6, record=True, record_step=cycles.period / 2000)
     v = aligned(result.time, result.traces[0], cycles)
-    return _Check(v, float(np.sqrt(np.mean((v - cycles.v) ** 2))), found.rhythm.frequency, found.settled)
+    return _Check(values, v, float(np.sqrt(np.mean((v - cycles.v) ** 2))), found.rhythm.frequency, found.settled)
 
 
 def _warn_of(check: _Check, recorded_hz: float) -> None:
