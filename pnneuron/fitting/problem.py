@@ -80,6 +80,14 @@ class Family:
         return self.model(**named) if self._by_keyword else self.model(named)
 
 
+def checked_bounds(name: str, pair: Any, least: float = -np.inf, most: float = np.inf) -> tuple[float, float]:
+    """Return a parameter's lower and upper bound, which must be in order and within its own limits."""
+    if not isinstance(pair, tuple | list | np.ndarray) or np.shape(pair) != (2,):
+        raise InputError(f"the bounds of {name} are a pair (low, high), not {pair!r}")
+    low = check_number(f"the lower bound of {name}", pair[0], at_least=least)
+    return low, check_number(f"the upper bound of {name}", pair[1], at_least=low, at_most=most)
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """Maps the unit cube, which has an axis for each parameter whose bounds differ, to values."""
@@ -92,12 +100,7 @@ class Space:
     def of(cls, family: Family, bounds: Mapping[str, Any]) -> "Space":
         """Check the bounds, and give each positive size a logarithmic axis."""
         limits = family.parameters.bounds if family.parameters else [(-np.inf, np.inf)] * len(bounds)
-        pairs = []
-        for (name, pair), (least, most) in zip(bounds.items(), limits, strict=True):
-            if not isinstance(pair, tuple | list | np.ndarray) or np.shape(pair) != (2,):
-                raise InputError(f"the bounds of {name} are a pair (low, high), not {pair!r}")
-            low = check_number(f"the lower bound of {name}", pair[0], at_least=least)
-            pairs.append((low, check_number(f"the upper bound of {name}", pair[1], at_least=low, at_most=most)))
+        pairs = [checked_bounds(name, pair, *limit) for (name, pair), limit in zip(bounds.items(), limits, strict=True)]
         lows, highs = np.array(pairs).T
         sizes = np.array(family.parameters.scales) == "log" if family.parameters else True
         return cls(lows, highs, sizes & (lows > 0))

@@ -32,3 +32,9 @@ def test_a_fit_refuses_a_wrong_time_base_and_values_on_no_scale(rate, calibrated
     v = -55 + 15 * np.sin(2 * np.pi * np.arange(600) / 50)
     with pytest.raises(pn.InputError, match=message):
         pn.fit_cell(pn.read_recording(v, rate=rate, calibrated=calibrated))
+
+
+@pytest.mark.parametrize("pair", [5, (1, 2, 3), None])
+def test_bounds_by_name_are_pairs(pair):
+    with pytest.raises(pn.InputError, match="g_na are a pair"):
+        read_bounds({"g_na": pair})

@@ -26,6 +26,7 @@ from pnneuron.errors import (
     warn,
 )
 from pnneuron.fitting.cycles import Cycles, aligned, two_cycles
+from pnneuron.fitting.problem import checked_bounds
 from pnneuron.fitting.run import fit
 from pnneuron.fitting.targets import COMPARED_CYCLES, SETTLING_CYCLES, Target
 from pnneuron.fitting.uncertainty import AT_BOUND
@@ -292,7 +293,7 @@ def read_bounds(source: PathLike | Bounds | None) -> Bounds:
     """Return the paper's bounds, with those that a mapping, or a table of parameter, lower and upper, replaces."""
     bounds = dict(shifman.BOUNDS)
     if source is None or isinstance(source, Mapping):
-        return bounds | {name: _checked(name, *pair) for name, pair in (source or {}).items()}
+        return bounds | {name: _checked(name, pair) for name, pair in (source or {}).items()}
     table = read_table(source, ["parameter", "lower", "upper"])
     if not len(table):
         raise InputError(f"{source} has a header but no bounds")
@@ -301,17 +302,16 @@ def read_bounds(source: PathLike | Bounds | None) -> Bounds:
         if name in names[:row]:
             raise table.error(row, f"{name} is listed twice; keep one")
         try:
-            bounds[name] = _checked(name, low, high)
+            bounds[name] = _checked(name, (low, high))
         except InputError as error:
             raise table.error(row, str(error)) from None
     return bounds
 
 
-def _checked(name: str, low: float, high: float) -> tuple[float, float]:
+def _checked(name: str, pair: Any) -> tuple[float, float]:
     if name not in shifman.BOUNDS:
         raise unknown("parameter", name, shifman.BOUNDS)
-    low = check_number(f"the lower bound of {name}", low)
-    high = check_number(f"the upper bound of {name}", high, at_least=low)
+    low, high = checked_bounds(name, pair)
     try:
         shifman.cell_from_values(shifman.FITS["i"] | {name: low})
     except InputError as error:
