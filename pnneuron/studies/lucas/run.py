@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,20 +77,40 @@ def run_chirp(
     """
     if not isinstance(network, Network) or set(network.populations) != set(CELLS):
         raise InputError("run_chirp takes a Network of the populations pacemaker and relay; for any other, use settle")
-    cells = targeted(network, targets)
-    for strength, each in ((gsyn, targets), *compare):
-        check_stimulus(check_nanosiemens("gsyn", strength), min(len(targeted(network, each)), RELAYS), phases)
+    cells, others = targeted(network, targets), _compared(network, compare)
+    for strength, chosen in ((gsyn, cells), *others):
+        check_stimulus(check_nanosiemens("gsyn", strength), min(len(chosen), RELAYS), phases)
     settled = settle(network, engine, progress=progress)
-    trials = stimulate(settled, gsyn, targets, phases, traced=(0, phases // 2), progress=progress)
+    trials = stimulate(settled, gsyn, cells, phases, traced=(0, phases // 2), progress=progress)
     summary = summarize(settled, trials)
     for population in CELLS:
         summary[population] = {metric: summary.pop(f"{population}_{metric}") for metric in METRICS}
     summary |= {"gsyn_ns": gsyn, "targets": len(cells), "phases": phases, **settled.solver.describe()}
     if not summary["locked"]:
         return _not_locked(settled, summary)
-    stimuli = {(gsyn, len(cells)): trials} | {
-        (g, n): stimulate(settled, g, n, phases, progress=progress) for g, n in compare
-    }
+    stimuli = {_label(gsyn, cells): trials}
+    for strength, chosen in others:
+        stimuli[_label(strength, chosen)] = stimulate(settled, strength, chosen, phases, progress=progress)
+    return _locked(summary, trials, cells, stimuli)
+
+
+def _compared(network: Network, compare: Any) -> list[tuple[float, tuple[int, ...]]]:
+    """Return the strength and the cells of each other stimulus."""
+    try:
+        pairs = [(strength, targets) for strength, targets in compare]
+    except (TypeError, ValueError):
+        raise InputError(f"`compare` lists pairs (gsyn, targets), such as [(50, 15)], not {compare!r}") from None
+    return [(strength, targeted(network, targets)) for strength, targets in pairs]
+
+
+def _label(gsyn: float, cells: Sequence[int]) -> str:
+    return f"{gsyn:g} nS on {len(cells)} relays"
+
+
+def _locked(
+    summary: Summary, trials: list[Trial], cells: Sequence[int], stimuli: Mapping[str, list[Trial]]
+) -> StudyResult:
+    """Tabulate and draw the trials of the stimulus on `cells`, and compare all `stimuli`."""
     resetting, changes = _resetting(trials), _phase_changes(trials)
     resetting["stimulated"] = resetting["cell"].isin(cells)
     tests = [
@@ -101,8 +122,9 @@ def run_chirp(
         "phase_changes": _quartile_table(changes),
         "anova": pd.concat(tests)[["outcome", "term", "df", "f", "p"]],
     }
-    shown = {f"stimulus at phase {i / phases:.2g}": trial for i, trial in enumerate(trials) if trial.result.recorded}
-    named = {f"{g:g} nS on {n} relays": each for (g, n), each in stimuli.items()}
+    shown = {
+        f"stimulus at phase {i / len(trials):.2g}": trial for i, trial in enumerate(trials) if trial.result.recorded
+    }
     figures = {
         "frequency": partial(frequency_figure, shown),
         "figure5_traces": partial(response_figure, shown),
@@ -110,8 +132,8 @@ def run_chirp(
         "figure7_phase_changes": partial(phase_change_figure, changes),
         "figure6_7_strengths": partial(
             strengths_figure,
-            {name: _resetting(each) for name, each in named.items()},
-            {name: _phase_changes(each) for name, each in named.items()},
+            {name: _resetting(each) for name, each in stimuli.items()},
+            {name: _phase_changes(each) for name, each in stimuli.items()},
         ),
     }
     return StudyResult(summary, tables, figures)
@@ -173,8 +195,8 @@ def _draw_stimulus(ax: Axes, title: str, trial: Trial, cycles: int) -> tuple[Con
     """Draw the conductance on each stimulated cell, from three cycles before it, and return the synapses."""
     onset, period, time = trial.response.stimulus, trial.response.period, trial.result.time
     synapses = tuple(synapse for synapse in trial.result.network.targets.synapses if synapse.onset == onset)
-    for synapse in synapses[:1]:
-        ax.plot(time, synapse.weight * synapse.receptor.conductance(time - onset), color="black")
+    if synapses:
+        ax.plot(time, synapses[0].weight * synapses[0].receptor.conductance(time - onset), color="black")
     ax.set(title=title, ylabel="synapse (nS)", xlim=(onset - 3 * period, onset + cycles * period))
     return synapses
 
