@@ -29,6 +29,8 @@ class Findings(NamedTuple):
     outcomes: list[Outcome]
     check: Outcome | None
     spread: Spread
+    checker: str
+    """The engine of the `check`, in words."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -210,7 +212,7 @@ def _sections(findings: Findings, tables: dict[str, pd.DataFrame]) -> list[Secti
     targets, curves, space = tables["targets"], tables["curves"], findings.problem.space
     shown = targets.drop(columns="value").replace("", np.nan).dropna(axis="columns", how="all")
     caption = "Each target's miss. Within the grey band it is met. An array's miss is its RMS."
-    figures: dict[str, Any] = {"targets": (partial(miss_figure, targets), caption)}
+    figures: dict[str, Any] = {"targets": (partial(miss_figure, targets, findings.checker), caption)}
     if len(curves):
         units = dict(zip(targets["target"], targets["unit"], strict=True))
         held = set(targets.loc[targets["held_out"], "target"])
@@ -230,10 +232,11 @@ def _sections(findings: Findings, tables: dict[str, pd.DataFrame]) -> list[Secti
         "convergence": (partial(convergence_figure, tables["convergence"]), "The best cost of each restart.")
     }
     restarts = tables["restarts"][["restart", "cost", "good", "converged", "evaluations"]]
+    reading = "A miss is in tolerances."
+    if findings.check:
+        reading += f" The check is the same model on {findings.checker}."
     return [
-        Section(
-            "Data against model", ["A miss is in tolerances. The check is the same model on NEURON."], figures, parts
-        ),
+        Section("Data against model", [reading], figures, parts),
         Section("Parameters", [method], {"parameters": (draw, caption)}, {"Parameters": tables["parameters"]}),
         Section("The search", ["The cost is the sum of the squared misses."], searched, {"Restarts": restarts}),
     ]
@@ -260,7 +263,7 @@ def curve_figure(curves: pd.DataFrame, units: dict[str, str], held_out: set[str]
 
 
 @styled
-def miss_figure(targets: pd.DataFrame) -> Figure:
+def miss_figure(targets: pd.DataFrame, checker: str) -> Figure:
     """Draw each target's miss, with the fitted ones apart from the predicted."""
     figure, axes = panels(1, 1, (7.2, 1.1 + 0.22 * len(targets)))
     ax, rows = axes[0, 0], targets.sort_values("held_out", kind="stable", ignore_index=True)
@@ -269,7 +272,7 @@ def miss_figure(targets: pd.DataFrame) -> Figure:
         if len(part := rows[rows["held_out"] == held]):
             ax.plot(part["miss"], part.index, "o", color=color, ms=6, label=label)
     if "check_miss" in rows:
-        ax.plot(rows["check_miss"], rows.index, "x", color="black", label="on NEURON")
+        ax.plot(rows["check_miss"], rows.index, "x", color="black", label=f"on {checker}")
     for row in rows.index[rows["note"] != ""]:
         ax.text(0, row, "not measurable", ha="center", va="center", color=GREY)
     reach = 1.5 * np.nanmax([2, *rows.filter(like="miss").abs().max()])

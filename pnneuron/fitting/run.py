@@ -257,6 +257,7 @@ def _examined(
         [*winner, *others],
         _checked_on(truth, problem.bench, targets, candidate(networks[0])),
         intervals(problem, points[order[0]], best, points[excess <= Z95**2]),
+        "the fast engine" if truth and truth.engine == "fast" else "NEURON",
     )
 
 
@@ -302,7 +303,12 @@ def _warn_of_misses(findings: Findings) -> None:
     for found, kind, opening, remedy in (
         (missed, "fit", "The best model misses", "try more `evaluations` or `restarts`, or wider bounds"),
         (lost, "fit", "There is no prediction for", "look at that experiment on the fitted model"),
-        (moved, "check", "In its check on NEURON the best model misses", "give `engine` a Solver with a smaller dt"),
+        (
+            moved,
+            "check",
+            f"In its check on {findings.checker} the best model misses",
+            "give `engine` a Solver with a smaller dt",
+        ),
     ):
         if found:
             more = f", and {len(found) - _LISTED} more" if len(found) > _LISTED else ""

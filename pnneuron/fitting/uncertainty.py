@@ -121,6 +121,8 @@ def sensitivity(
     family, values = _starting(model, parameters)
     listed = measures if isinstance(measures, list | tuple) else [measures]
     targets = tuple(each if isinstance(each, Target) else Target(each) for each in listed)
+    if not targets:
+        raise InputError('`measures` is empty; give at least one, such as "frequency_hz"')
     levels = np.array(family.parameters.scales) == "level" if family.parameters else np.zeros(len(values), bool)
     step = check_number("step", step, above=0, at_most=0.5)
     steps = step * np.where(levels, _LEVEL_STEP, np.where(values, np.abs(values), 1))

@@ -183,6 +183,11 @@ def test_a_fit_that_rests_on_a_coarse_step_fails_its_check():
     assert {"step", "check"} <= {each.message.kind for each in caught}
 
 
+def test_a_check_on_the_fast_engine_is_not_said_to_be_on_neuron():
+    fitted = pn.fit(PASSIVE, BOUNDS, trace_target(), check=pn.Solver("fast", dt=0.001), progress=False)
+    assert fitted.report.sections[0].text[0].endswith("on the fast engine.")
+
+
 def test_a_mechanism_is_fitted_on_neuron():
     shunt = pn.Mechanism(Path(__file__).parents[1] / "data/nmodl/shunt.mod", {"tau": 1e9, "e": REST})
     cell = pn.Cell("own", [pn.Section("soma", 30, 30, lumped=True, mechanisms=[shunt])])
@@ -222,6 +227,7 @@ def test_a_mechanism_is_fitted_on_neuron():
         (lambda: pn.fit(PASSIVE, BOUNDS, pn.Target("spikes", 1, 1, experiment=lambda n: 3)), "return a Network"),
         (lambda: pn.fit(PASSIVE, BOUNDS, pn.Target("spikes", 1, 1, cells=4)), "no cell 4"),
         (lambda: pn.fit(lambda a, b: PASSIVE, BOUNDS, trace_target()), "each parameter by name"),
+        (lambda: pn.sensitivity(PASSIVE, ["bias"], []), "`measures` is empty"),
         (lambda: pn.fit(lambda a: None, BOUNDS, trace_target()), "not a Cell or a Network"),
     ],
 )
