@@ -15,7 +15,7 @@ from pnneuron.fitting.targets import Reading, Target, labelled
 from pnneuron.fitting.uncertainty import AT_BOUND, Spread
 from pnneuron.io.models import to_bytes
 from pnneuron.reports.results import Report, Section, StudyResult, Summary
-from pnneuron.reports.style import BLUE, GREY, ORANGE, VERMILION, legend_above, literal, panels, styled
+from pnneuron.reports.style import BLUE, GREY, ORANGE, VERMILION, legend_above, literal, panels, styled, wrapped_panels
 
 _CURVES, _NAMED, _STRONG = 12, 12, 0.95
 
@@ -246,8 +246,7 @@ def _sections(findings: Findings, tables: dict[str, pd.DataFrame]) -> list[Secti
 def curve_figure(curves: pd.DataFrame, units: dict[str, str], held_out: set[str]) -> Figure:
     """Draw the data and the model of each target that is an array."""
     groups = list(curves.groupby("target", sort=False))[:_CURVES]
-    columns = min(len(groups), 2)
-    figure, axes = panels(-(-len(groups) // columns), columns, (7.2 / columns, 2.4))
+    figure, axes = wrapped_panels(len(groups), 2, (7.2 / min(len(groups), 2), 2.4))
     for ax, (label, curve) in zip(axes.flat, groups, strict=False):
         x = "time_ms" if curve["time_ms"].notna().all() else "sample"
         for _, row in curve.groupby("row"):
@@ -257,8 +256,6 @@ def curve_figure(curves: pd.DataFrame, units: dict[str, str], held_out: set[str]
         ax.set(xlabel="time (ms)" if x == "time_ms" else "element", ylabel=units[label])
         ax.set_title(title, loc="left")
     legend_above(axes[0, -1])
-    for ax in axes.flat[len(groups) :]:
-        ax.set_axis_off()
     return figure
 
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
-from pnneuron.reports.style import BLUE, COLORMAP, GREY, literal, panels, styled
+from pnneuron.reports.style import BLUE, COLORMAP, GREY, literal, panels, styled, wrapped_panels
 
 _MAX_TICKS, _MAX_LEVELS, _MAX_DOTS, _COLUMNS = 11, 30, 2000, 4
 _Z, _LEAST_FILLED = 1.96, 0.5
@@ -37,8 +37,8 @@ def means(results: pd.DataFrame, axis: str, outcome: str, *, share: bool = False
         low, high = wilson(table["mean"], table["n"])
     else:
         half = stdtrit(table["n"] - 1, 0.975) * table["sem"]
-        least, most = 0 if values.min() >= 0 else None, 1 if share else 0 if values.max() <= 0 else None
-        low, high = (x.clip(least, most) for x in (table["mean"] - half, table["mean"] + half))
+        least, most = 0 if values.min() >= 0 else None, 0 if values.max() <= 0 else None
+        low, high = (x.clip(least, 1 if share else most) for x in (table["mean"] - half, table["mean"] + half))
     return table.assign(low=low, high=high)
 
 
@@ -89,25 +89,23 @@ def _margins(table: pd.DataFrame) -> np.ndarray:
 @styled
 def outcome_figure(results: pd.DataFrame, varying: Sequence[str], outcome: str, share: bool) -> Figure:
     """Draw an outcome against each axis: bars for a share, and otherwise the results and their means."""
-    figure, axes = panels(math.ceil(len(varying) / _COLUMNS), min(len(varying), _COLUMNS), (3.1, 2.7))
+    figure, axes = wrapped_panels(len(varying), _COLUMNS, (3.1, 2.7))
     exact = is_exact(results, varying, outcome)
     for ax, axis in zip(axes.ravel(), varying, strict=False):
         rows = results[results[axis].notna()]
         if share and rows[axis].nunique() <= _MAX_LEVELS:
             share_bars(ax, rows, axis, outcome, axis, exact=exact)
         else:
-            _dots(ax, rows, axis, outcome, 100 if share else 1, exact)
+            _dots(ax, rows, axis, outcome, share, exact)
     for ax in axes.ravel()[1 : len(varying)]:
         ax.sharey(axes[0, 0])
-    for ax in axes.ravel()[len(varying) :]:
-        ax.set_axis_off()
     for ax in axes[:, 0]:
         ax.set_ylabel(f"{literal(outcome)} (%)" if share else literal(outcome))
     return figure
 
 
-def _dots(ax: Axes, results: pd.DataFrame, axis: str, outcome: str, scale: float, exact: bool) -> None:
-    table = means(results, axis, outcome, share=scale != 1, exact=exact)
+def _dots(ax: Axes, results: pd.DataFrame, axis: str, outcome: str, share: bool, exact: bool) -> None:
+    table, scale = means(results, axis, outcome, share=share, exact=exact), 100 if share else 1
     numeric = pd.api.types.is_numeric_dtype(results[axis]) and not pd.api.types.is_bool_dtype(results[axis])
     x = table.index.to_numpy(float) if numeric else np.arange(len(table))
     some = results.sample(min(len(results), _MAX_DOTS), random_state=0)
@@ -132,7 +130,8 @@ def has_map(results: pd.DataFrame, varying: Sequence[str]) -> bool:
 @styled
 def map_figure(results: pd.DataFrame, varying: Sequence[str], outcome: str, share: bool) -> Figure:
     """Draw an outcome's mean over two axes as a heat map, in which a setting without a result is grey."""
-    (figure, ((ax,),)), (x, y) = panels(1, 1, (4.6, 3.5)), varying
+    figure, axes = panels(1, 1, (4.6, 3.5))
+    ax, (x, y) = axes[0, 0], varying
     table = results[outcome].astype(float).groupby([results[y], results[x]]).mean().unstack() * (100 if share else 1)
     colors = colormaps[COLORMAP].with_extremes(bad="lightgrey")
     image = ax.imshow(table, colors, origin="lower", aspect="auto", clim=(0, 100) if share else None)

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import math
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
@@ -82,6 +83,15 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.4, 2.6), **sh
             raise InputError(f"this figure has {axes.size} panels, counted from 0; give fewer axes, or a lower `panel`")
         axes.flat[first : first + len(given)] = given
         grids.append(axes)
+    return figure, axes
+
+
+def wrapped_panels(count: int, most_columns: int, size: tuple[float, float]) -> tuple[Figure, np.ndarray]:
+    """Return `count` `panels` in as many rows as they need. The rest of the last row is blank."""
+    columns = min(count, most_columns)
+    figure, axes = panels(math.ceil(count / columns), columns, size)
+    for ax in axes.flat[count:]:
+        ax.set_axis_off()
     return figure, axes
 
 

@@ -1,6 +1,5 @@
 """`phase_response` and what it returns: the curves, the interaction of two cells, and their figures."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +18,18 @@ from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.network import as_network
 from pnneuron.model.stimuli import Noise
 from pnneuron.reports.results import StudyLike, StudyResult, Summary
-from pnneuron.reports.style import BLUE, GREY, VERMILION, axes_or_new, colors, legend_above, literal, panels, styled
+from pnneuron.reports.style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    axes_or_new,
+    colors,
+    legend_above,
+    literal,
+    panels,
+    styled,
+    wrapped_panels,
+)
 
 # Up to this strength the locking range is within about 5% of that of simulated pairs: checks/phase_response.py.
 WEAK = 0.025
@@ -232,12 +242,9 @@ def interact(pre: Side, post: Side, junction: Junction, mutual: bool) -> Interac
 @styled
 def interactions_figure(pairs: Sequence[Interaction]) -> Figure:
     """Draw a panel for each pair."""
-    columns = min(len(pairs), 2)
-    figure, axes = panels(math.ceil(len(pairs) / columns), columns, (4.8, 3.3))
+    figure, axes = wrapped_panels(len(pairs), 2, (4.8, 3.3))
     for pair, ax in zip(pairs, axes.flat, strict=False):
         pair.plot(ax)
-    for ax in axes.flat[len(pairs) :]:
-        ax.set_axis_off()
     return figure
 
 
