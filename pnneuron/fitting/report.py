@@ -59,17 +59,16 @@ def fitted(findings: Findings, facts: Summary, warnings: list[str]) -> Fitted:
     problem, restarts = findings.problem, list(findings.restarts.values())
     ensemble = [problem.named(np.array(x["point"])) for x in restarts if x["good"] or x is restarts[0]]
     free = np.array(problem.family.names)[problem.space.free]
+    correlations = pd.DataFrame(findings.spread.correlations, columns=free)
+    correlations.insert(0, "parameter", free, allow_duplicates=True)
     tables = {
         "targets": _target_table(findings),
         "parameters": _parameter_table(findings),
-        "correlations": pd.DataFrame(findings.spread.correlations, columns=free)
-        .set_index(free)
-        .rename_axis("parameter"),
+        "correlations": correlations,
         "restarts": _restart_table(findings),
         "convergence": _convergence_table(findings),
         "curves": _curve_table(findings),
     }
-    tables["correlations"] = tables["correlations"].reset_index(allow_duplicates=True)
     fitted_to, parameters = tables["targets"].query("not held_out"), tables["parameters"]
     failures = sum((Counter(each["failures"]) for each in restarts), Counter[str]())
     summary = {
@@ -172,7 +171,7 @@ def _curve_table(findings: Findings) -> pd.DataFrame:
         if isinstance(reading, Reading) and reading.model.size > 1:
             model = reading.model.reshape(-1, reading.model.shape[-1])
             row, sample = np.indices(model.shape).reshape(2, -1)
-            first = (target.window or (None,))[0] or 0
+            first = (target.window[0] or 0) if target.window else 0
             usual = first + sample * findings.problem.bench.record_step if target.is_trace else np.nan
             time = usual if target.times is None else target.times[sample]
             data = np.nan if target.wanted is None else target.wanted.ravel()
@@ -296,7 +295,10 @@ def spread_figure(names: list[str], best: np.ndarray, spread: Spread, good: np.n
     left.set_yticks(rows, map(literal, names))
     left.set(xlabel="position between the bounds (%)", xlim=(-3, 103))
     image = right.imshow(spread.correlations, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
-    right.set_xticks(*((rows, map(literal, names)) if len(names) <= _NAMED else ([],)))
+    if len(names) <= _NAMED:
+        right.set_xticks(rows, map(literal, names))
+    else:
+        right.set_xticks([])
     right.tick_params(axis="x", labelrotation=90)
     right.figure.colorbar(image, ax=right, label="correlation")
     return figure

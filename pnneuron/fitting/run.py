@@ -206,28 +206,28 @@ def _plan(problem: Problem, seed: int, population: int | None, width: float, sta
     if start is None and family.parameters:
         values = family.parameters.values
         starts.append(np.where((space.low <= values) & (values <= space.high), values, np.nan))
-    for given in () if start is None else start if isinstance(start, list | tuple) else [start]:
-        if not isinstance(given, Mapping):
-            raise InputError(f'`start` gives values by name, such as {{"na.g_max": 0.1}}, and not {given!r}')
-        for name in given.keys() - set(family.names):
-            raise unknown("parameter in `start`:", name, family.names)
-        limits = zip(family.names, space.low, space.high, strict=True)
-        starts.append(
-            np.array(
-                [
-                    check_number(f"the start of {name}", given[name], at_least=low, at_most=high)
-                    if name in given
-                    else np.nan
-                    for name, low, high in limits
-                ]
-            )
-        )
+    elif start is not None:
+        starts = [_start(problem, given) for given in (start if isinstance(start, list | tuple) else [start])]
     return Plan(
         check_count("seed", seed),
         check_count("population", population, at_least=6, at_most=100_000),
         check_number("spread", width, at_least=1e-4, at_most=0.33),
         tuple(tuple(space.point(values).tolist()) for values in starts),
     )
+
+
+def _start(problem: Problem, given: Any) -> np.ndarray:
+    """Return each parameter's value in one start, or NaN where that leaves it open."""
+    names, space = problem.family.names, problem.space
+    if not isinstance(given, Mapping):
+        raise InputError(f'`start` gives values by name, such as {{"na.g_max": 0.1}}, and not {given!r}')
+    values = np.full(len(names), np.nan)
+    for name, value in given.items():
+        if name not in names:
+            raise unknown("parameter in `start`:", name, names)
+        i = names.index(name)
+        values[i] = check_number(f"the start of {name}", value, at_least=space.low[i], at_most=space.high[i])
+    return values
 
 
 def _examined(

@@ -155,9 +155,9 @@ def sensitivity(
 
 
 def _starting(model: Any, parameters: Any) -> tuple[Family, np.ndarray]:
-    if not isinstance(parameters, Iterable) or not (
-        names := tuple([parameters] if isinstance(parameters, str) else parameters)
-    ):
+    listed = [parameters] if isinstance(parameters, str) else parameters
+    names = tuple(listed) if isinstance(listed, Iterable) else ()
+    if not names:
         raise InputError(f'parameters are a list of names, such as ["k.reversal"], not {parameters!r}')
     family = Family(model, names, shifted=True)
     if isinstance(parameters, Mapping):

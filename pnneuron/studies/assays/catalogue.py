@@ -105,10 +105,8 @@ def block(preparation: Preparation, channel: str, direction: int) -> Finding:
     changes, stopped = 100 * (rates / rates[0] - 1), not series[-1][1].frequency
     # A drug may first move the rhythm one way, and then the other as the spikes fail.
     peak = int(np.argmax(direction * changes if (direction * changes).max() >= 1 else np.abs(changes)))
-    values, notes = (
-        {"frequency": changes[peak], "stops": stopped},
-        [f"{changes[peak]:+.1f}% at {levels[peak]:.0%} block."],
-    )
+    values = {"frequency": changes[peak], "stops": stopped}
+    notes = [f"{changes[peak]:+.1f}% at {levels[peak]:.0%} block."]
     shapes = np.array([preparation.spike(seen) for _, seen in common])
     known = ~np.isnan(shapes).any(axis=1)
     if channel in fish.DRUGS and known[0]:
@@ -116,7 +114,8 @@ def block(preparation: Preparation, channel: str, direction: int) -> Finding:
         values["early amplitude"] = fish.early_amplitude(rates[known], shapes[known, 1])
         values["level"] = np.interp(values.pop("at"), range(known.sum()), levels[known])
         notes.append(f"The spikes are compared at {values['level']:.0%}.")
-    if len(levels) < len(series) - stopped:
+    firing = series[:-1] if stopped else series
+    if len(common) < len(firing):
         notes.append(f"The common rhythm is lost at {series[len(levels)][0]:.0%}.")
     notes.append(f"It stops at {series[-1][0]:.0%}." if stopped else "It still fires under full block.")
     return Finding(values, " ".join([*notes, *preparation.beyond_reach]), preparation.curve(series))
@@ -276,9 +275,8 @@ def relay_lag(preparation: Preparation) -> Finding:
     """Measure the lags between pacemakers and relays, beside those among pacemakers."""
     relays = _relays(preparation.network)
     preparation.require_rhythm()
-    phases = [
-        x[~np.isnan(x)] for x in (preparation.baseline.phases[cells] for cells in (preparation.pacemakers, relays))
-    ]
+    known = preparation.baseline.phases
+    phases = [known[cells][~np.isnan(known[cells])] for cells in (preparation.pacemakers, relays)]
     if not all(map(len, phases)):
         return Finding({}, "The relays and the pacemakers are not in step.")
     return Finding(fish.lags(*phases), f"Of {len(phases[0]) * len(phases[1]):,} pairs.")

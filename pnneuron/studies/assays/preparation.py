@@ -101,6 +101,7 @@ class Preparation:
     def __init__(self, settled: Settled) -> None:
         self.settled, self.solver = settled, settled.solver
         self.network, self.period = settled.baseline.continuation(), settled.rhythm.period
+        self._sections = [section for cell in self.network.distinct_cells[0] for section in cell.sections]
         self._injected: dict[tuple[int, float], Injected] = {}
 
     @cached_property
@@ -118,15 +119,13 @@ class Preparation:
 
     def require_channel(self, name: str) -> None:
         """Give up unless some cell has an open channel of this name."""
-        sections = (section for cell in self.network.distinct_cells[0] for section in cell.sections)
-        if not any(channel.name == name and channel.g_max for section in sections for channel in section.channels):
+        if not any(each.name == name and each.g_max for section in self._sections for each in section.channels):
             raise NotApplicable(f"No cell has a channel named {name}.")
 
     @property
     def beyond_reach(self) -> list[str]:
         """A sentence on the user's own mechanisms, if there are any: only a `Channel` takes a drug or noise."""
-        sections = (section for cell in self.network.distinct_cells[0] for section in cell.sections)
-        names = dict.fromkeys(mechanism.name for section in sections for mechanism in section.mechanisms)
+        names = dict.fromkeys(mechanism.name for section in self._sections for mechanism in section.mechanisms)
         return [f"The NMODL of {', '.join(names)} was left as it is."] if names else []
 
     @property
@@ -157,7 +156,7 @@ class Preparation:
     def unitary(self) -> dict[str, float]:
         """The conductance in pS of one of each section's gated channels: what it states, or else the usual one."""
         found: dict[str, float] = {}
-        for section in (section for cell in self.network.distinct_cells[0] for section in cell.sections):
+        for section in self._sections:
             for channel in (channel for channel in section.channels if channel.gates):
                 name, single = f"{section.name}.{channel.name}", channel.unitary or UNITARY_PS
                 if found.setdefault(name, single) != single:

@@ -112,7 +112,9 @@ def _failing(name: str, found: Finding) -> list[str]:
 
 
 def _verdict(name: str, found: Finding) -> str:
-    return NOT_SCORED if name not in SCORED else DIFFERS if _failing(name, found) else AGREES
+    if name not in SCORED:
+        return NOT_SCORED
+    return DIFFERS if _failing(name, found) else AGREES
 
 
 def _compared(value: float | None, criterion: fish.Criterion) -> dict[str, Any]:
@@ -126,16 +128,16 @@ def _range(criterion: fish.Criterion) -> dict[str, float | None]:
 def _row(name: str, found: Finding, verdict: str) -> dict[str, Any]:
     assay = ASSAYS[name]
     first, criterion = next(iter(assay.criteria.items()))
-    missed = (
-        f" It misses: {', '.join(_failing(name, found))}." if verdict == DIFFERS and len(assay.criteria) > 1 else ""
-    )
+    note = found.note
+    if verdict == DIFFERS and len(assay.criteria) > 1:
+        note += f" It misses: {', '.join(_failing(name, found))}."
     return {
         "assay": name,
         "measure": assay.measure,
         **_compared(found.values.get(first), criterion),
         "verdict": verdict,
         **_range(criterion),
-        "note": (found.note + missed).strip(),
+        "note": note.strip(),
         "in_the_fish": assay.seen,
         "source": assay.source,
         "read": assay.read,

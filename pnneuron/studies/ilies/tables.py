@@ -13,6 +13,7 @@ from pnneuron.io.tables import read_table
 from pnneuron.io.text import PathLike
 from pnneuron.studies.ilies.plan import AXES, GROUPS, PAPER_AXES, STRUCTURE, SUFFIXES
 from pnneuron.sweeps.outcomes import GLM_COLUMNS, glm_table, summary_outcomes
+from pnneuron.sweeps.study import succeeded
 
 OUTCOMES = {name: x for suffix in SUFFIXES.values() for name, x in summary_outcomes(GROUPS, suffix).items()}
 
@@ -40,7 +41,7 @@ def glm_tables(results: pd.DataFrame) -> pd.DataFrame:
     other = "pn.fit_glm takes any table"
     if "status" not in results:
         raise InputError(f"the table has no column 'status', so it is not a grid's; {other}")
-    done = results[results["status"] == "ok"]
+    done = succeeded(results)
     predictors = varying_axes(done) or list(STRUCTURE)
     if absent := [name for name in predictors if name not in done]:
         raise InputError(f"the table has no column {', '.join(absent)}, and no other axis of a grid varies; {other}")
@@ -81,10 +82,11 @@ def read_results(path: PathLike) -> pd.DataFrame:
         raise InputError(f"{path} has a header but no results")
     columns = {name: table.integers(name) for name in STRUCTURE}
     columns |= {name: table.numbers(name) for name in AXES if name in table and name not in STRUCTURE}
-    columns |= {name: table.integers(name) for name in ("replicate",) if name in table}
+    if "replicate" in table:
+        columns["replicate"] = table.integers("replicate")
     results = pd.DataFrame(columns)
     results["status"] = [text.lower() for text in table.text("status")] if "status" in table else "ok"
-    for name in filter(table.__contains__, OUTCOMES):
+    for name in [name for name in OUTCOMES if name in table]:
         read = table.booleans if name.startswith("synchronized") else table.numbers
         results[name] = read(name, missing=True)
     if "reason" in table:

@@ -11,9 +11,8 @@ from matplotlib.ticker import NullLocator
 
 from pnneuron.analysis.precision import Precision
 from pnneuron.reports.style import BLUE, GREEN, GREY, VERMILION, colors, literal, panels, styled
+from pnneuron.studies.assays.fish import EOD_CV
 
-# The lowest period CV measured in the fish: Moortgat et al. (1998), as cited by Lucas et al. (2019).
-FISH_CV = 2e-4
 _POINTS = 400
 _STAGES = {
     "isolated_pacemaker_cv": "lone pacemaker",
@@ -30,7 +29,7 @@ _AXES = {
 
 def mark_fish(ax: Axes) -> None:
     """Draw the fish's CV as a line."""
-    ax.axhline(FISH_CV, color=GREY, linestyle="--", linewidth=1, label="the fish")
+    ax.axhline(EOD_CV, color=GREY, linestyle="--", linewidth=1, label="the fish")
 
 
 def _allan(ax: Axes, clocks: Mapping[str, Precision]) -> None:

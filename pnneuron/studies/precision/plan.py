@@ -68,8 +68,8 @@ PRESETS = {
 def series_of(settings: Mapping[str, Any]) -> list[list[str]]:
     """Return the groups of axes that vary together; none for the whole grid."""
     groups = [[name.strip() for name in group.split("*")] for group in settings["series"].split(",") if group.strip()]
-    for name in {name for group in groups for name in group} - AXES.keys():
-        raise unknown("axis in series", name, AXES)
+    if strange := [name for group in groups for name in group if name not in AXES]:
+        raise unknown("axis in series", strange[0], AXES)
     return groups
 
 
@@ -83,10 +83,10 @@ def check(spec: Spec) -> Spec:
     """Refuse at once what every job would fail on."""
     spec = with_solver(spec)
     check_count("cycles", spec.settings["cycles"], at_least=FEWEST_CYCLES)
-    for name in set(spec.axes.get("cells", ())) - MODELS.keys():
-        raise unknown("cells", name, MODELS)
+    if strange := [name for name in spec.axes.get("cells", ()) if name not in MODELS]:
+        raise unknown("cells", strange[0], MODELS)
     for name in spec.axes.keys() - {"cells"}:
-        check_number(name, min(spec.axes[name]), at_least=int(name in ("np", "nr")))  # type: ignore[type-var]
+        check_number(name, min(spec.axes[name]), at_least=1 if name in ("np", "nr") else 0)  # type: ignore[type-var]
     n_pacemaker, n_relay, k_pp, k_pr = (max(spec.axes[name]) for name in STRUCTURE)
     check_size(n_pacemaker + n_relay, n_pacemaker * (min(k_pp, n_pacemaker) + min(k_pr, n_relay)))
     if series := series_of(spec.settings):

@@ -9,8 +9,9 @@ import pandas as pd
 
 from pnneuron.io.text import PathLike
 from pnneuron.reports.results import Report, Section, StudyResult
+from pnneuron.studies.assays.fish import EOD_CV
 from pnneuron.studies.precision import plan
-from pnneuron.studies.precision.figures import FISH_CV, series_figure
+from pnneuron.studies.precision.figures import series_figure
 from pnneuron.sweeps.engine import model_identity, prepare_engine
 from pnneuron.sweeps.outcomes import GLM_METHOD, effects, glm_section, glm_table
 from pnneuron.sweeps.runner import call_study
@@ -59,12 +60,13 @@ def findings(results: Results) -> StudyResult:
     if locked:
         best = settings.loc[settings["output_cv"].idxmin()]
         where = ", ".join(f"{name} {best[name]}" for name in varying)
-        reached = f"{(settings['output_cv'] <= FISH_CV).sum()} of {len(settings)} settings reach the fish's CV"
+        reached = f"{(settings['output_cv'] <= EOD_CV).sum()} of {len(settings)} settings reach the fish's CV"
         floor = f"{best['output_cv']:.2e}, against {best['floor_cv']:.1e} without noise"
         if where:
             floor += f" ({where})"
         sentences.append(f"The lowest output CV is {floor}. {reached}.")
-    for group in filter(None, ([name for name in group if name in varying] for group in series or [varying])):
+    groups = [[name for name in group if name in varying] for group in series or [varying]]
+    for group in filter(None, groups):
         others = [name for name in varying if name not in group]
         rows = results.table[(results.table[others] == pd.Series(plan.REFERENCE)[others]).all(axis="columns")]
         fits.append(_fit(rows, group))

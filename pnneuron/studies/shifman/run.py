@@ -151,8 +151,10 @@ def _series(network: Network, ion: str, solver: Solver, progress: Progress) -> d
     progress.advance(len(_LEVELS) - len(runs) + 1)
     # A spike can go from large to nothing within one step, and then the levels sought lie inside that step.
     full_size = _features(runs[0.0])
-    for _ in range(0 if runs[level].rhythm.frequency else _HALVINGS):
+    for _ in range(_HALVINGS):
         size, middle = _features(runs[last]), (last + level) / 2
+        if runs[level].rhythm.frequency:
+            break
         if all(size[name] <= full_size[name] * (1 + change) for name, change in MEASURED[ion].items()):
             break
         last, level = (middle, level) if fires(middle, last) else (last, middle)
