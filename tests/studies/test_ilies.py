@@ -61,8 +61,8 @@ def test_simulate_writes_its_contract_and_takes_graphs_in_every_form(cli, engine
     np.savetxt("matrix.csv", nx.to_numpy_array(graph), delimiter=",")
     nx.set_node_attributes(graph, dict(enumerate(["pacemaker"] * 3 + ["relay"] * 2)), "population")
     nx.write_graphml(graph, "graph.graphml")
-    for i, model in enumerate(("a/network.json", "ilies --graph graph.graphml", "ilies --np 3 --graph matrix.csv")):
-        cli(f"simulate {model} {options} --out b{i}")
+    for i, source in enumerate(("a/network.json", "ilies --graph graph.graphml", "ilies --np 3 --graph matrix.csv")):
+        cli(f"simulate {source} {options} --out b{i}")
         assert Path(f"b{i}/spikes.csv").read_text() == Path("a/spikes.csv").read_text()
 
 

@@ -47,7 +47,7 @@ def test_the_python_call_takes_another_models_network_and_draws_the_synapse_on_i
         pn.run_chirp(network, "fast", targets=1, compare=(50, 1))
     found = pn.run_chirp(network, "fast", gsyn=40, targets=1, phases=2, compare=iter([(20, [6, 7])]))
     (legend,) = found.figures["figure6_7_strengths"]().legends
-    assert [text.get_text() for text in legend.get_texts()] == ["40 nS on 1 relays", "20 nS on 2 relays"]
+    assert [text.get_text() for text in legend.get_texts()] == ["40 nS on 1 relays", "20 nS on [6, 7]"]
     assert found.summary["warnings"] == [] and found.tables["resetting"]["stimulated"].sum() == 2
     synapse, _, pacemakers, _, relays, _ = found.figures["figure5_traces"]().axes
     assert "nS" in synapse.get_ylabel() and synapse.lines[0].get_ydata().max() == pytest.approx(40, rel=1e-4)

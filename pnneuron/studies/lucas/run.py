@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from pnneuron.analysis.chirp import RECOVERED_PHASE
 from pnneuron.dynamics.settling import WATCH_MS, Settled, Trial, settle
 from pnneuron.engines import Solver, simulate
-from pnneuron.errors import InputError, collected_warnings, spelled
+from pnneuron.errors import InputError, check_number, collected_warnings, spelled
 from pnneuron.model import Network, Result
 from pnneuron.model.fields import Cells
 from pnneuron.model.plausibility import check_nanosiemens
@@ -78,7 +79,7 @@ def run_chirp(
     if not isinstance(network, Network) or set(network.populations) != set(CELLS):
         raise InputError("run_chirp takes a Network of the populations pacemaker and relay; for any other, use settle")
     cells, others = targeted(network, targets), _compared(network, compare)
-    for strength, chosen in ((gsyn, cells), *others):
+    for strength, chosen in ((gsyn, cells), *others.values()):
         check_stimulus(check_nanosiemens("gsyn", strength), min(len(chosen), RELAYS), phases)
     settled = settle(network, engine, progress=progress)
     trials = stimulate(settled, gsyn, cells, phases, traced=(0, phases // 2), progress=progress)
@@ -88,23 +89,23 @@ def run_chirp(
     summary |= {"gsyn_ns": gsyn, "targets": len(cells), "phases": phases, **settled.solver.describe()}
     if not summary["locked"]:
         return _not_locked(settled, summary)
-    stimuli = {_label(gsyn, cells): trials}
-    for strength, chosen in others:
-        stimuli[_label(strength, chosen)] = stimulate(settled, strength, chosen, phases, progress=progress)
+    stimuli = {_label(gsyn, len(cells)): trials}
+    for label, (strength, chosen) in others.items():
+        stimuli[label] = stimulate(settled, strength, chosen, phases, progress=progress)
     return _locked(summary, trials, cells, stimuli)
 
 
-def _compared(network: Network, compare: Any) -> list[tuple[float, tuple[int, ...]]]:
-    """Return the strength and the cells of each other stimulus."""
+def _compared(network: Network, compare: Any) -> dict[str, tuple[float, tuple[int, ...]]]:
+    """Return the strength and the cells of each other stimulus, by its label."""
     try:
         pairs = [(strength, targets) for strength, targets in compare]
     except (TypeError, ValueError):
         raise InputError(f"`compare` lists pairs (gsyn, targets), such as [(50, 15)], not {compare!r}") from None
-    return [(strength, targeted(network, targets)) for strength, targets in pairs]
+    return {_label(check_number("gsyn", g), targets): (g, targeted(network, targets)) for g, targets in pairs}
 
 
-def _label(gsyn: float, cells: Sequence[int]) -> str:
-    return f"{gsyn:g} nS on {len(cells)} relays"
+def _label(gsyn: float, targets: Cells) -> str:
+    return f"{gsyn:g} nS on {targets} relays" if isinstance(targets, Number) else f"{gsyn:g} nS on {targets}"
 
 
 def _locked(
