@@ -171,6 +171,15 @@ class Measured(NamedTuple):
     clocks: dict[str, Precision]
 
 
+class _Alone(NamedTuple):
+    """The lone pacemakers' median CV with noise and without, the SD of their frequencies, and their precision."""
+
+    cv: float | None = None
+    floor_cv: float | None = None
+    frequency_sd: float | None = None
+    pooled: Precision | None = None
+
+
 def settling_time(network: Network) -> float:
     """Return the ms that a model gets to settle: the published ones are settled within their own durations."""
     return float(np.clip(network.duration, *_SETTLE_MS))
@@ -203,16 +212,10 @@ def measured(
 ) -> Measured:
     """Run a network that has its noise, and summarize it."""
     noisy, quiet = noisy_and_quiet(network, solver, settle, cycles, progress=progress)
-    cvs, floors, clocks = noisy.stages(), quiet.stages(), {}
-    cvs["isolated_pacemaker"] = floors["isolated_pacemaker"] = None
-    spread = None
-    if with_isolated and (pair := _isolated_runs(network, solver, cycles, noisy, quiet)):
-        cells = pacemakers(pair[0].result.network)
-        rates = pair[0].rhythm.frequencies[cells][pair[0].rhythm.frequencies[cells] > 0]
-        spread = float(rates.std(ddof=1)) if len(rates) > 1 else None
-        cvs["isolated_pacemaker"], floors["isolated_pacemaker"] = (each.median_cv(cells) for each in pair)
-        if alone := pair[0].pooled(cells):
-            clocks["isolated pacemaker"] = alone
+    alone = _isolated(network, solver, cycles, noisy, quiet) if with_isolated else _Alone()
+    cvs = noisy.stages() | {"isolated_pacemaker": alone.cv}
+    floors = quiet.stages() | {"isolated_pacemaker": alone.floor_cv}
+    clocks = {"isolated pacemaker": alone.pooled} if alone.pooled else {}
     output = {f"output_{name}": None for name in Precision.MEASURES}
     if noisy.output is not None:
         clocks["output"] = precision(noisy.output)
@@ -220,14 +223,13 @@ def measured(
     _warn_of_modulations(noisy, clocks.get("output"))
     if is_noisy(network):
         warn_of_floor(cvs, floors, solver, quiet)
-    alone = clocks.get("isolated pacemaker")
     summary = {
         "locked": noisy.rhythm.locked,
         "reason": noisy.rhythm.reason or None,
         "frequency_hz": noisy.rhythm.frequency,
-        "isolated_frequency_sd_hz": spread,
+        "isolated_frequency_sd_hz": alone.frequency_sd,
         "isolated_pacemaker_cv": cvs["isolated_pacemaker"],
-        "isolated_pacemaker_accumulating_cv": alone.accumulating_cv if alone else None,
+        "isolated_pacemaker_accumulating_cv": alone.pooled.accumulating_cv if alone.pooled else None,
         "pacemaker_cv": cvs["pacemaker"],
         "relay_cv": cvs["relay"],
         **output,
@@ -259,16 +261,17 @@ def _warn_of_modulations(noisy: Clock, output: Precision | None) -> None:
     )
 
 
-def _isolated_runs(
-    network: Network, solver: Solver, cycles: int | None, noisy: Clock, quiet: Clock
-) -> tuple[Clock, Clock] | None:
-    """Return the runs of lone pacemakers, with noise and without, if they fire."""
+def _isolated(network: Network, solver: Solver, cycles: int | None, noisy: Clock, quiet: Clock) -> _Alone:
+    """Measure lone pacemakers, if they fire. Without junctions, the network's own runs are theirs."""
     if not pacemakers(network):
-        return None
-    if not network.edges:
-        return noisy, quiet
-    try:
-        return noisy_and_quiet(isolated(network), solver, noisy.start, cycles)
-    except InputError as error:
-        warn("isolated", f"the isolated pacemakers were not measured: {error}")
-        return None
+        return _Alone()
+    if network.edges:
+        try:
+            noisy, quiet = noisy_and_quiet(isolated(network), solver, noisy.start, cycles)
+        except InputError as error:
+            warn("isolated", f"the isolated pacemakers were not measured: {error}")
+            return _Alone()
+    cells = pacemakers(noisy.result.network)
+    rates = noisy.rhythm.frequencies[cells][noisy.rhythm.firing[cells]]
+    spread = float(rates.std(ddof=1)) if len(rates) > 1 else None
+    return _Alone(noisy.median_cv(cells), quiet.median_cv(cells), spread, noisy.pooled(cells))

@@ -52,16 +52,16 @@ def graph_table(runs: pd.DataFrame) -> pd.DataFrame:
 
 def setting_table(runs: pd.DataFrame, graphs: pd.DataFrame) -> pd.DataFrame:
     """Return a row per kind, degree and randomness, with the runs that never synchronized counted."""
-    table = graphs.groupby(_SETTING, sort=False).agg(
+    counted = graphs.assign(never=graphs["starts"] - graphs["synchronized"])
+    table = counted.groupby(_SETTING, sort=False).agg(
         graphs=("replicate", "size"),
         runs=("starts", "sum"),
-        never=("synchronized", "sum"),
+        never=("never", "sum"),
         synchronizable_graphs=("synchronizable", "mean"),
         t_sync_ms=("t_sync_ms", "mean"),
         t_sync_sd_ms=("t_sync_ms", "std"),
         lambda2=("lambda2", "mean"),
     )
-    table["never"] = table["runs"] - table["never"]
     by_start = runs["synchronized"].astype(float).groupby([runs[name] for name in (*_SETTING, "start")]).mean()
     table["synchronizable_starts"] = (by_start >= _SYNCHRONIZABLE).groupby(level=_SETTING).mean()
     return table.reset_index()
@@ -254,6 +254,22 @@ def findings(results: Results) -> StudyResult:
         "Each of the paper's claims is a ratio of mean times over graphs, with its 95% interval; under 1 is faster. "
         "Kinds and degrees are compared at q of 0.5 and more. The figure numbers are those of Williams et al."
     )
+    sections = [
+        Section("Effects", [claims], tables={"The paper's effects": effects} if len(effects) else {}),
+        _figure_section(graphs, settings, data, spec.replicates),
+        _prediction_section(graphs, prediction),
+        Section("Table", tables={"By kind, degree and randomness": settings}, folded=True),
+    ]
+    tables = {"graphs": graphs, "settings": settings, "effects": effects, "prediction": prediction.table}
+    notes = {"notes": prediction.notes} if prediction.notes else {}
+    summary = {"runs": len(runs), "never_synchronized": never, **notes}
+    report = Report([counted, *_fastest(graphs)], sections)
+    return StudyResult(summary, {name: table for name, table in tables.items() if len(table)}, report=report)
+
+
+def _figure_section(
+    graphs: pd.DataFrame, settings: pd.DataFrame, data: Sequence[Mapping[str, Any]], replicates: int
+) -> Section:
     courses = [(np.arange(len(each["r"])) * plan.R_STEP_MS, each["r"]) for each in data]
     figures: dict[str, Any] = {
         "figure3_synchronizability": (
@@ -263,25 +279,15 @@ def findings(results: Results) -> StudyResult:
         ),
         "figure4_speed": (
             partial(speed_figure, settings),
-            f"Figure 4. The mean and SD, over n = {spec.replicates:,} graphs, of each graph's mean time. "
+            f"Figure 4. The mean and SD, over n = {replicates:,} graphs, of each graph's mean time. "
             "Hollow: over 5% never synchronized.",
         ),
         "figure5_spectra": (
-            partial(spectrum_figure, graphs, real_parts),
+            partial(spectrum_figure, graphs, [each["real_parts"] for each in data]),
             "Figure 5. The real parts of the Laplacian's eigenvalues, in order of magnitude (mean and SD), and λ2.",
         ),
     }
-    sections = [
-        Section("Effects", [claims], tables={"The paper's effects": effects} if len(effects) else {}),
-        Section("Figures", figures=figures),
-        _prediction_section(graphs, prediction),
-        Section("Table", tables={"By kind, degree and randomness": settings}, folded=True),
-    ]
-    tables = {"graphs": graphs, "settings": settings, "effects": effects, "prediction": prediction.table}
-    notes = {"notes": prediction.notes} if prediction.notes else {}
-    summary = {"runs": len(runs), "never_synchronized": never, **notes}
-    report = Report([counted, *_fastest(graphs)], sections)
-    return StudyResult(summary, {name: table for name, table in tables.items() if len(table)}, report=report)
+    return Section("Figures", figures=figures)
 
 
 def _fastest(graphs: pd.DataFrame) -> list[str]:
