@@ -5,6 +5,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+from pnneuron.engines import prepare
+
 ROOT = Path(__file__).parents[1]
 SHIPPED = ("*.py", "*.pyi", "*.mod", "*.hoc", "*.csv", "*.jinja")
 
@@ -24,9 +26,12 @@ def test_a_wheel_built_from_the_sdist_is_whole_and_runs_read_only_from_a_path_wi
     code = """
         import pnneuron as pn
         from pnneuron.paths import sources
+        from pnneuron.engines.fast.kernel import advance
         network = pn.Network([pn.shifman_cell()], threshold=-58, duration=10)
         print(sources("mod"), *(len(pn.simulate(network, engine).spikes[0]) for engine in ("neuron", "fast")), sep="|")
+        assert advance.stats.cache_hits and not advance.stats.cache_misses, "the checkout's kernel serves this copy too"
     """
+    prepare("fast")
     out = python(code, PYTHONPATH=str(site), PYTHONDONTWRITEBYTECODE="1", PATH=os.defpath)
     assert out.strip().split("|") == [str(site / "pnneuron/mod"), "4", "4"]
     # Root can write anywhere, so look as well.

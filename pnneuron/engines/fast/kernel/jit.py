@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from pnneuron.cache import best_effort_lock
 from pnneuron.model.synapses import BLOCK_PER_MV, LIFETIME
@@ -42,6 +42,11 @@ _FOLDER = _folder()
 class _ForgivingCache(FunctionCache):
     """A damaged or full cache costs a compilation, and no more."""
 
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        super().__init__(function)
+        # Numba would keep a copy for each place where the same sources are installed.
+        self._cache_file = IndexDataCacheFile(str(folder), self._impl.filename_base, folder.name)
+
     def load_overload(self, *args: Any) -> Any:
         try:
             return super().load_overload(*args)
@@ -68,7 +73,7 @@ def entry(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(**_OPTIONS)(function)
         if _FOLDER:
             with suppress(OSError, RuntimeError):
-                compiled._cache = _ForgivingCache(function)
+                compiled._cache = _ForgivingCache(function, _FOLDER)
         return compiled
     finally:
         numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
