@@ -1,11 +1,14 @@
 import os
+import platform
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+import pnneuron as pn
 from pnneuron.engines.neuron.compiling import compiler
 from pnneuron.engines.neuron.compiling.compiler import scratch_folder
 from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
@@ -66,11 +69,42 @@ def translator_environment(home, links):
     }
 
 
+def copy_library(texts, target):
+    """Put nrnivmodl's build of some NMODL at `target`. The cache spares compiling what a run has compiled."""
+    h = pn.load_mechanisms()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with closing(compiler.libraries(texts, f"{h.nrnversion()} {h.nrnversion(6)}")) as libraries:
+        shutil.copy(next(libraries), target)
+
+
 @pytest.fixture(scope="session")
-def compiled(tool):
-    """A folder in which a user has run ``pnneuron mechanisms --copy`` and nrnivmodl."""
+def compiled():
+    """A folder as ``pnneuron mechanisms --copy`` and nrnivmodl leave it."""
     with scratch_folder() as folder:
         for name, text in mechanism_sources().items():
             (folder / name).write_text(text)
-        tool(folder, "nrnivmodl")
+        texts = {name.removesuffix(".mod"): text for name, text in mechanism_sources().items()}
+        # NEURON 8.2 looks in .libs.
+        for place in (folder / platform.machine(), folder / platform.machine() / ".libs"):
+            copy_library(texts, place / ("libnrnmech.dylib" if sys.platform == "darwin" else "libnrnmech.so"))
         yield folder
+
+
+@pytest.fixture(scope="session")
+def run_export(tool, compiled):
+    """Run an exported folder under nrniv, without Python, on builds of the mod files that it holds."""
+
+    def run(folder):
+        shutil.copytree(compiled / platform.machine(), folder / platform.machine())
+        shipped, loads = mechanism_sources(), []
+        for file in sorted(folder.glob("*.mod")):
+            text = file.read_text("utf-8")
+            if file.name in shipped:
+                assert text == shipped[file.name]
+            else:
+                copy_library({file.stem: text}, file.with_suffix(".so"))
+                loads += ["-c", f'{{ nrn_load_dll("./{file.stem}.so") }}']
+        printed = tool(folder, "nrniv", *loads, "init.hoc")
+        assert "near line" not in printed, printed
+
+    return run

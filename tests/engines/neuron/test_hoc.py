@@ -76,14 +76,11 @@ def awkward():
         (awkward, Solver()),
     ],
 )
-def test_an_export_runs_without_python_and_fires_as_simulate_does(make, solver, compiled, tool, tmp_path):
+def test_an_export_runs_without_python_and_fires_as_simulate_does(make, solver, run_export, tmp_path):
     network = make()
-    shutil.copytree(compiled, tmp_path, dirs_exist_ok=True)
     for name, text in export_files(network, solver).items():
-        assert not name.endswith(".mod") or (tmp_path / name).read_text() == text
         (tmp_path / name).write_text(text, encoding="utf-8")
-    printed = tool(tmp_path, "nrniv", "-nopython", "init.hoc")
-    assert "near line" not in printed, printed
+    run_export(tmp_path)
     spikes = pd.read_csv(tmp_path / "spikes.csv").groupby("cell")["time_ms"]
     for cell, expected in enumerate(pn.simulate(network, solver).spikes):
         found = spikes.get_group(cell).to_numpy()
@@ -126,29 +123,16 @@ PROBES = [
 ]
 
 
-@pytest.fixture(scope="module")
-def generated(tool):
-    """The hoc that loads the experiment's generated mechanisms, to spare compiling the others again."""
-    with scratch_folder() as folder:
-        for name, text in export_files(with_channel_noise(experiment()), Solver(dt=0.002)).items():
-            if name.startswith("ch_"):
-                (folder / name).write_text(text)
-        tool(folder, "nrnivmodl")
-        yield f'{{ nrn_load_dll("{next(folder.glob("*/libnrnmech.*"))}") }}'
-
-
 def with_channel_noise(network):
     return network.replace(stimuli=[*network.stimuli, pn.ChannelNoise({"k": 20}, cells=[1])])
 
 
 @pytest.mark.parametrize("solver", [{"atol": 1e-7}, {"dt": 0.002}])
-def test_an_exported_experiment_gives_simulates_spikes_and_signals(solver, compiled, generated, tool, tmp_path):
+def test_an_exported_experiment_gives_simulates_spikes_and_signals(solver, run_export, tmp_path):
     network = with_channel_noise(experiment()) if "dt" in solver else experiment()
-    shutil.copytree(compiled, tmp_path, dirs_exist_ok=True)
     options = {"segment_length": 8, "probes": PROBES, "record_step": 0.02, **solver}
-    pn.export_hoc(network, tmp_path, overwrite=True, **options)
-    printed = tool(tmp_path, "nrniv", "-c", generated, "init.hoc")
-    assert "near line" not in printed, printed
+    pn.export_hoc(network, tmp_path, **options)
+    run_export(tmp_path)
     result, spikes = pn.simulate(network, **options), pd.read_csv(tmp_path / "spikes.csv")
     assert list(spikes["time_ms"]) == pytest.approx(np.concatenate(result.spikes), abs=2e-4) and len(spikes) > 5
     signals = pd.read_csv(tmp_path / "signals.csv", index_col="time_ms")
@@ -188,6 +172,18 @@ def test_an_export_holds_only_the_mod_files_that_it_uses_and_describes_the_model
     for fact in ("kdr.g_max | 0.0123 | S/cm²", "w^2 (SigmoidGate, inactivating)", "steps of 0.01 ms", ") nA", "Ilieş"):
         assert fact in text
     assert "<b>" not in text.replace("\\<", "") and "Lucas" not in text
+
+
+def test_an_export_compiles_and_runs_by_its_own_files_alone(tool):
+    network = with_channel_noise(experiment())
+    with scratch_folder() as folder:
+        pn.export_hoc(network, folder, segment_length=8, dt=0.002)
+        tool(folder, "nrnivmodl")
+        assert "near line" not in tool(folder, "nrniv", "init.hoc")
+        found = pd.read_csv(folder / "spikes.csv")["time_ms"]
+    assert list(found) == pytest.approx(
+        np.concatenate(pn.simulate(network, segment_length=8, dt=0.002).spikes), abs=2e-4
+    )
 
 
 def test_an_export_refuses_more_segments_than_neuron_gives_a_section(tmp_path):

@@ -1,6 +1,5 @@
 """Users' own NMODL in a section, against closed forms and our own channels."""
 
-import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,6 @@ from scipy.integrate import cumulative_trapezoid
 
 import pnneuron as pn
 from pnneuron.engines import Solver
-from pnneuron.engines.neuron.compiling.compiler import scratch_folder
 from pnneuron.engines.neuron.hoc import export_files
 from pnneuron.errors import collected_warnings
 
@@ -213,22 +211,18 @@ def test_a_schedule_moves_a_fixed_reversal_but_not_a_nernst_potential():
         spikes(pacemaker(SPACE, stimuli=ramp))
 
 
-def test_an_export_with_own_mechanisms_fires_as_simulate_does(tool, compiled):
+def test_an_export_with_own_mechanisms_fires_as_simulate_does(run_export, tmp_path):
     soma, axon = holding(pn.ilies.PACEMAKER, SPACE, POOL, replace(SHUNT, position=1, name="v").replace(tau=50)).sections
     cell = pn.Cell("mine", [soma, replace(axon, mechanisms=[KDR.replace(half=-25, ek=-61)])])
     network = pn.Network([cell], duration=10)
     solver = Solver(segment_length=8, dt=0.0025)
     network = pn.simulate(network, solver, keep_state=True).continuation()
     probes = [pn.Probe(0, name) for name in ("space.ko", "pool.sensor[1]", "v.g")]
-    with scratch_folder() as folder:
-        shutil.copytree(compiled, folder, dirs_exist_ok=True)
-        for name, text in export_files(network, solver, probes).items():
-            if not (name.endswith(".mod") and (folder / name).exists()):
-                (folder / name).write_text(text, encoding="utf-8")
-        tool(folder, "nrnivmodl")
-        assert "near line" not in tool(folder, "nrniv", "init.hoc")
-        found = pd.read_csv(folder / "spikes.csv")["time_ms"].to_numpy()
-        recorded = pd.read_csv(folder / "signals.csv").to_numpy().T
+    for name, text in export_files(network, solver, probes).items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    run_export(tmp_path)
+    found = pd.read_csv(tmp_path / "spikes.csv")["time_ms"].to_numpy()
+    recorded = pd.read_csv(tmp_path / "signals.csv").to_numpy().T
     result = pn.simulate(network, solver, probes=probes)
     assert len(found) > 5 and found == pytest.approx(result.spikes[0], abs=1e-3)
     assert recorded[1:, :1000] == pytest.approx(result.signals[:, :1000], rel=2e-3)

@@ -9,6 +9,7 @@ import pytest
 
 import pnneuron as pn
 from pnneuron.engines.neuron.compiling.shipped import mechanism_sources
+from pnneuron.engines.neuron.live.session import configured
 
 FORMS = {
     "hh": {"pn_hh_na": "pn_hh_ina", "pn_hh_k": "pn_hh_ik"},
@@ -18,30 +19,28 @@ FORMS = {
 
 @pytest.mark.parametrize("family", FORMS)
 @pytest.mark.parametrize("variable_step", [0, 1])
-def test_with_fixed_concentrations_the_ion_forms_equal_the_plain_ones(family, variable_step, python):
-    out = python(f"""
-        import pnneuron as pn
-        h = pn.load_mechanisms()
-        plain, ionic = h.Section(), h.Section()
-        for section in (plain, ionic):
-            section.insert("pn_leak")
-            section.gmax_pn_leak, section.e_pn_leak = {(0.003, -45) if family == "hh" else (0.00113, -88.9)}
-        for name, form in {FORMS[family]}.items():
-            plain.insert(name)
-            ionic.insert(form)
-            setattr(ionic, "e" + name.split("_")[-1], getattr(plain, "e_" + name))
-        if {family == "hh"}:
-            plain.e_pn_leak = ionic.e_pn_leak = -30
-        names = [(getattr(plain(0.5), "_ref_i_" + name), getattr(ionic(0.5), "_ref_i" + name.split("_")[-1]))
-                 for name in {list(FORMS[family])}]
-        h.CVode().active({variable_step})
-        h.dt = 0.005
+def test_with_fixed_concentrations_the_ion_forms_equal_the_plain_ones(family, variable_step):
+    h, rows, variables = pn.load_mechanisms(), [], []
+    plain, ionic = h.Section(), h.Section()
+    for section in (plain, ionic):
+        section.insert("pn_leak")
+        section.gmax_pn_leak, section.e_pn_leak = (0.003, -30) if family == "hh" else (0.00113, -88.9)
+        variables.append((section, "v"))
+    for name, form in FORMS[family].items():
+        ion = name.split("_")[-1]
+        plain.insert(name)
+        ionic.insert(form)
+        setattr(ionic, f"e{ion}", getattr(plain, f"e_{name}"))
+        variables += [(plain, f"i_{name}"), (ionic, f"i{ion}")]
+    with configured(pn.Solver(atol=1e-3) if variable_step else pn.Solver(dt=0.005), 6.3):
+        h.secondorder = 0
         h.finitialize(-65)
         while h.t < 10:
             h.fadvance()
-            print("row", plain.v, ionic.v, *(x[0] for pair in names for x in pair))
-    """)
-    rows = np.array([line.split()[1:] for line in out.splitlines() if line.startswith("row")], float)
+            rows.append([getattr(section(0.5), name) for section, name in variables])
+    for section in (plain, ionic):
+        h.delete_section(sec=section)
+    rows = np.array(rows)
     assert np.ptp(rows[:, 0]) > 15
     assert rows[:, 1::2] == pytest.approx(rows[:, ::2], abs=1e-8)
 

@@ -1,6 +1,5 @@
 """A user's NMODL means what it means in plain NEURON: its variables, its random numbers, its step and its start."""
 
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 from scipy import constants
 
 import pnneuron as pn
-from pnneuron.engines.neuron.compiling.compiler import scratch_folder
 from pnneuron.engines.neuron.nmodl import adapting
 from pnneuron.model import nmodl
 
@@ -98,16 +96,11 @@ def test_random_numbers_follow_the_seed_and_are_never_replayed(hiss):
     assert abs(summed.signals[0, -1]) > 6
 
 
-def test_an_export_draws_the_same_numbers(hiss, tool):
+def test_an_export_draws_the_same_numbers(hiss, run_export, tmp_path):
     network, probes = holding(hiss, seed=3), [pn.Probe(0, "hiss.sum", pn.Site("soma", 1))]
-    with scratch_folder() as folder:
-        files = pn.export_hoc(network, folder, segment_length=15, dt=0.01, probes=probes)
-        (folder / "needed").mkdir()
-        for file in (file for file in files if file.name.startswith(("hiss", "pn_seed", "pn_leak", "pn_halfgap"))):
-            shutil.copy(file, folder / "needed")
-        tool(folder, "nrnivmodl", "needed")
-        assert "near line" not in tool(folder, "nrniv", "init.hoc")
-        found = pd.read_csv(folder / "signals.csv").to_numpy()[:, 1]
+    pn.export_hoc(network, tmp_path, segment_length=15, dt=0.01, probes=probes)
+    run_export(tmp_path)
+    found = pd.read_csv(tmp_path / "signals.csv").to_numpy()[:, 1]
     # The export's signals are half a step off.
     assert (found[1:90] + found[:89]) / 2 == pytest.approx(
         run(network, dt=0.01, probes=probes).signals[0, 1:90], abs=1e-4
