@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tarfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -27,13 +28,17 @@ class Release:
 
 @pytest.fixture(scope="session", params=RELEASES)
 def release(request, tmp_path_factory):
-    commit, folder = RELEASES[request.param], tmp_path_factory.mktemp("release")
+    commit, unpacked = RELEASES[request.param], tmp_path_factory.mktemp("release")
     try:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this needs a git clone that holds commit {commit}")
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+        tar.extractall(unpacked, **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+    # A release compiles its kernel once for each place, so the workers of one run share the first copy.
+    folder = unpacked.parents[1 if "PYTEST_XDIST_WORKER" in os.environ else 0] / commit
+    with suppress(OSError):
+        unpacked.rename(folder)
     found = Release(request.param, folder)
     assert found.python("-m", "pnneuron", "--version", cwd=folder.parent).split() == ["pnneuron", request.param]
     return found

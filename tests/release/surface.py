@@ -47,7 +47,9 @@ def signatures():
             found |= {f"{name}.{key}": None for key in vars(value) if key.isupper() and key[0] != "_"}
         elif callable(value):
             found[name] = signature(value)
-            annotation = inspect.signature(value).return_annotation
+            annotation = getattr(value, "__annotations__", {}).get("return")
+            if isinstance(annotation, typing.TypeVar):
+                annotation = pn.Network  # It gives the kind of model that it was given.
             for returned in typing.get_args(annotation) or [annotation]:
                 if inspect.isclass(returned) and returned.__module__.startswith("pnneuron"):
                     found |= {key: x for key, x in members(f"{name}()", returned).items() if "." in key}

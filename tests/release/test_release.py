@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import pnneuron as pn
+from pnneuron.model.network import as_lone_cell
 
 SURFACE = Path(__file__).with_name("surface.py")
 MODELS = """
@@ -106,6 +107,9 @@ def test_every_released_call_still_binds_the_same_way(surfaces):
                 assert open_ended, (name, p)
                 continue
             now = after.pop(p["name"])
+            if name in ("bifurcation", "run_block") and p["name"] == "temperature" and now["default"] == "None":
+                # These took only a Cell. None stands for a Network's own temperature, and for this with a Cell.
+                now["default"] = repr(as_lone_cell(pn.shifman_cell(), name).temperature)
             assert p["required"] or (not now["required"] and now["default"] == p["default"]), (name, p)
             assert p["kind"] == "KEYWORD_ONLY" or (now["kind"], now["position"]) == (p["kind"], position), (name, p)
         assert not any(p["required"] for p in after.values()), name
