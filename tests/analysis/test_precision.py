@@ -126,7 +126,7 @@ def test_trains_at_different_frequencies_pool():
         ([1.25] * 50, "add them up"),
         ([*range(30), np.nan], "time 31 is not a number"),
         (np.ones((2, 50)), "one list"),
-        ([[1, 2], [3]], "one list"),
+        ([[1, 2], [3]], "one cell's times"),
         (np.cumsum([1, 1, 5] * 30), "not those of a clock"),
     ],
 )

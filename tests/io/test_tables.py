@@ -120,7 +120,7 @@ def test_files_that_cannot_be_read(write, tmp_path, monkeypatch):
         with pytest.raises(InputError, match=message):
             read_table(path)
     with pytest.raises(InputError, match="null character"):
-        read_table("data\01.csv")
+        read_table("data\0a.csv")
 
 
 def test_workbook(tmp_path):
