@@ -6,6 +6,10 @@ jobs:
   checks:
     runs-on: ubuntu-latest
     timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        script: [.ci/run, .ci/installed]
     steps:
       - uses: actions/checkout@v4
         with:
@@ -14,4 +18,4 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: .ci/run
+      - run: ${{ matrix.script }}
