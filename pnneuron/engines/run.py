@@ -122,9 +122,12 @@ class Run:
             self.recorded = network.select() if recorded else ()
         else:
             self.recorded = network.select(recorded, repeats=True)
-        self.sites = [record_site or network.cells[i].spike_site for i in self.recorded]
-        for cell, site in zip(self.recorded, self.sites, strict=True):
-            network.cells[cell].index(site)
+        self.sites = spike_sites = [network.cells[i].spike_site for i in self.recorded]
+        if record_site:
+            self.sites = [record_site] * len(self.recorded)
+            for cell in self.recorded:
+                network.cells[cell].index(record_site)
+        self.at_spike_sites = self.sites == spike_sites
         self.signals, self.watch = Signals(network, list(probes)), Watch(network, self.solver.atol)
         rows = len(self.recorded) + len(self.signals.probes) + len(self.signals.taps)
         step = check_number("record_step", record_step, at_least=1e-6)

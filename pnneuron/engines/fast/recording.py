@@ -19,10 +19,6 @@ _EVENTS_PER_LANE = 64
 _MIN_EVENTS = 8192
 
 
-def _at_spike_site(run: Run) -> bool:
-    return run.sites == [run.network.cells[i].spike_site for i in run.recorded]
-
-
 class Spikes:
     """Passes what the kernel sees at the spike sites on to each run's watch."""
 
@@ -34,7 +30,7 @@ class Spikes:
         node = [own[model.spike_node] for own, model in zip(layout.node_rows, layout.models, strict=True)]
         thresholds = np.concatenate([run.network.thresholds for run in runs])
         traced = [
-            [first + i for i in run.recorded] if _at_spike_site(run) else []
+            [first + i for i in run.recorded] if run.at_spike_sites else []
             for run, (first, _) in zip(runs, self._ends, strict=True)
         ]
         self._columns = [0, *itertools.accumulate(map(len, traced))]
@@ -157,7 +153,7 @@ class Tapping:
         self._noisy: dict[tuple[int, int], int] | None = None
         self._wanted = [
             run.signals.taps
-            + ([] if _at_spike_site(run) else [Tap("v", *x) for x in zip(run.recorded, run.sites, strict=True)])
+            + ([] if run.at_spike_sites else [Tap("v", *x) for x in zip(run.recorded, run.sites, strict=True)])
             for run in runs
         ]
         self._terms = [[self._terms_of(i, tap) for tap in taps] for i, taps in enumerate(self._wanted)]
