@@ -3,6 +3,8 @@
 In a nucleus the pacemakers come first, and each node has a ``population``. The rings are those of Williams et al.
 """
 
+from typing import Any
+
 import networkx as nx
 import numpy as np
 
@@ -116,7 +118,7 @@ def check_probability(name: str, value: float) -> None:
 
 def check_ring(kind: str, n: int, k: int, q: float) -> None:
     """Refuse arguments that `ring_graph` cannot use."""
-    if kind not in KINDS:
+    if not isinstance(kind, str) or kind not in KINDS:
         raise unknown("kind", kind, KINDS)
     check_probability("q", q)
     check_size(check_count("n", n, at_least=3), n * check_count("k", k, at_least=2))
@@ -205,13 +207,14 @@ def _adjacency(graph: nx.Graph) -> np.ndarray:
     return weights
 
 
-def laplacian_spectrum(graph: nx.Graph) -> np.ndarray:
+def laplacian_spectrum(graph: Any) -> np.ndarray:
     """Return the eigenvalues of ``L = D_in - A``, complex for a directed graph, in order of magnitude.
 
     The first is 0. λ2, here and in Williams et al., is the magnitude of the second: ``abs(spectrum[1])``.
-    An edge whose ``junction`` is an ohmic `Junction`, as from `Network.to_graph`, counts in both directions.
+    A `Network` stands for its `to_graph`, in which an edge with an ohmic ``junction`` counts in both directions.
     """
-    check_type("`graph`", graph, nx.Graph, "a NetworkX graph, such as network.to_graph()")
+    graph = graph.to_graph() if hasattr(type(graph), "to_graph") else graph
+    check_type("`graph`", graph, nx.Graph, "a NetworkX graph or a Network")
     if not 0 < len(graph) <= MAX_NODES:
         raise InputError(f"the full spectrum takes a graph of 1 to {MAX_NODES:,} nodes, not {len(graph):,}")
     inputs = _adjacency(graph).T

@@ -45,6 +45,10 @@ class PhaseLocking(NamedTuple):
     def __bool__(self) -> bool:
         return self.locked
 
+    def __repr__(self) -> str:
+        cells, cycles = self.times.shape
+        return f"<PhaseLocking of {cells} cells over {cycles} cycles: {self.reason or 'locked'}>"
+
 
 def phase_locking(spikes: Sequence[ArrayLike], start: float = 0.0, end: float | None = None) -> PhaseLocking:
     """Test whether every cell fires once a cycle and keeps its place in it. Unlike a span of 1 Hz, this bears noise.

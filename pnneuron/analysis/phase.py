@@ -1,6 +1,7 @@
 """Kuramoto's order parameter, and the time at which a network synchronizes, after Williams et al."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,8 +46,16 @@ def kuramoto(spikes: Sequence[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
     return time, order_at(trains, time)
 
 
-def sync_time(time: ArrayLike, r: ArrayLike, threshold: float = SYNC_THRESHOLD) -> float | None:
-    """Return the interpolated time at which `r`, from `kuramoto`, first reaches `threshold`; None if never."""
+def sync_time(time: Any, r: ArrayLike | None = None, threshold: float = SYNC_THRESHOLD) -> float | None:
+    """Return the interpolated time at which r first reaches `threshold`; None if never.
+
+    Give the `time` and `r` of `kuramoto`, or in place of both a `Result` or each cell's spike times.
+    """
+    if r is None:
+        trains = as_trains(time)
+        if len(trains) < 2:
+            raise InputError("sync_time takes the spikes of two or more cells, or `time` with its `r`")
+        time, r = kuramoto(trains)
     time, r = as_floats("`time`", time, "ms"), as_floats("`r`", r, None)
     if time.ndim != 1 or time.shape != r.shape:
         raise InputError(f"`time` and `r` must be two lists of one length, not of shapes {time.shape} and {r.shape}")

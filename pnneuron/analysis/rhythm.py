@@ -9,6 +9,7 @@ import numpy as np
 from pnneuron.analysis.locking import LOCKING_CYCLES, gated, is_driven, judge_locking, separate_parts
 from pnneuron.analysis.spikes import SMALLEST_MV, Shape, Spikes, find_spikes, spike_shape
 from pnneuron.analysis.trains import Window, as_trains, checked_window, rate_of, spikes_per_burst, warn_of_seconds
+from pnneuron.display import html_table
 from pnneuron.errors import InputError, check_number, warn
 from pnneuron.model import Network, Result, VoltageClamp
 
@@ -86,6 +87,10 @@ class Rhythm:
         firing = f"{self.firing.sum()} of {len(self.spikes)} cells fire"
         rate = f" at {self.frequency:.5g} Hz" if self.frequency else ""
         return f"<Rhythm: {firing}{rate}; {'locked' if self.locked else f'not locked: {self.reason}'}>"
+
+    def _repr_html_(self) -> str:
+        cells = self.cells
+        return html_table(repr(self), list(cells), cells.itertuples(index=False))
 
 
 class _Trace(NamedTuple):

@@ -18,9 +18,14 @@ REPEATS, _UNEVEN = 0.005, 0.05
 _RECENT_SPIKES = 40
 
 
+def holds_spikes(source: Any) -> bool:
+    """Tell whether this is a `Result` or a `Rhythm`, whose module imports this one."""
+    return isinstance(source, Result) or (hasattr(source, "locked_cells") and hasattr(source, "spikes"))
+
+
 def as_trains(source: Any) -> list[np.ndarray]:
-    """Return each cell's spike times in ms, from a `Result`, one train, or a sequence of trains."""
-    if isinstance(source, Result):
+    """Return each cell's spike times in ms, from a `Result`, a `Rhythm`, one train, or a sequence of trains."""
+    if holds_spikes(source):
         return list(source.spikes)
     try:
         one = getattr(source, "ndim", 0) == 1 and source.dtype != object
@@ -30,7 +35,8 @@ def as_trains(source: Any) -> list[np.ndarray]:
     except TypeError:
         listed = None
     if listed is None or isinstance(source, str | bytes | Mapping) or hasattr(source, "edges"):
-        raise InputError(f"give a Result, or each cell's spike times in ms, not a {type(source).__name__}")
+        mend = "; rhythm(recording) finds its spikes" if hasattr(source, "voltage") else ""
+        raise InputError(f"give a Result, or each cell's spike times in ms, not a {type(source).__name__}{mend}")
     # Masked entries are how trains of unequal length come in one array.
     trains = [as_floats("spike times", x.compressed() if _is_padded(x) else x, "ms") for x in listed]
     for cell, train in enumerate(trains):
@@ -42,7 +48,7 @@ def as_trains(source: Any) -> list[np.ndarray]:
 def as_train(source: Any, caller: str) -> Any:
     """Return the times of one clock: those of a `Result`'s or a list's only cell, and any others as they are."""
     listed = isinstance(source, list | tuple) and len(source) > 0 and all(np.ndim(x) == 1 for x in source[:2])
-    if not (listed or isinstance(source, Result) or hasattr(source, "edges")):
+    if not (listed or holds_spikes(source) or hasattr(source, "edges") or hasattr(source, "voltage")):
         return source
     trains = as_trains(source)
     if len(trains) > 1:
@@ -50,10 +56,17 @@ def as_train(source: Any, caller: str) -> Any:
     return trains[0]
 
 
+def own_populations(source: Any) -> tuple[str, ...]:
+    """Return the population of each cell of a `Result` or a `Rhythm`; none if it has no network."""
+    if isinstance(source, Result):
+        return source.network.populations
+    return source.populations if holds_spikes(source) else ()
+
+
 def populations_of(source: Any, populations: Any, cells: int) -> tuple[Any, ...]:
-    """Return the population of each of the `cells`: as given, or else a `Result`'s, or else ``cell``."""
+    """Return the population of each of the `cells`: as given, or else the source's own, or else ``cell``."""
     if populations is None:
-        return source.network.populations if isinstance(source, Result) else ("cell",) * cells
+        return own_populations(source) or ("cell",) * cells
     if isinstance(populations, str | bytes | Mapping) or not isinstance(populations, Iterable):
         raise InputError(f"`populations` must list a name for each cell, not be {populations!r}")
     names = tuple(populations)

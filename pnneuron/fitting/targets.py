@@ -68,7 +68,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Target:
+class Target(fields.Part):
     """Something to measure in a model, and the value that it should have.
 
     Parameters

@@ -31,7 +31,8 @@ def to_bytes(item: Network | Cell | Result) -> bytes:
         document = serial.header("cell") | {"cell": encoder.encode(item), "shared": encoder.shared}
         return json.dumps(document, indent=1).encode()
     if not isinstance(item, Result):
-        raise InputError(f"save takes a Network, a Cell or a Result, then a path; not a {type(item).__name__}")
+        mend = ", which has a save(folder) of its own" if hasattr(item, "tables") else ""
+        raise InputError(f"save takes a Network, a Cell or a Result, then a path; not a {type(item).__name__}{mend}")
     meta = serial.header("result") | {
         "network": encoder.network(item.network),
         "duration": item.duration,

@@ -41,7 +41,7 @@ class HHGate(fields.Part):
     reference_temperature: float = fields.quantity("°C", "level", 6.3, at_least=-20, at_most=100)
 
     def __post_init__(self) -> None:
-        if self.name not in ("m", "h", "n"):
+        if not isinstance(self.name, str) or self.name not in ("m", "h", "n"):
             raise unknown("Hodgkin-Huxley gate", self.name, "mhn")
         fields.count(self, "power", at_least=1, at_most=MAX_POWER)
         fields.instance(self, "tabulated", bool)

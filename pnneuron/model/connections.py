@@ -41,7 +41,7 @@ class Junction(fields.Part):
     post: Site = Site()  # noqa: RUF009 - frozen
 
     def __post_init__(self) -> None:
-        if self.kind not in JUNCTION_KINDS:
+        if not isinstance(self.kind, str) or self.kind not in JUNCTION_KINDS:
             raise unknown("junction kind", self.kind, JUNCTION_KINDS)
         fields.check(self)
         fields.instance(self, "pre", Site)

@@ -492,8 +492,9 @@ class Network:
 def as_network(model: Any, caller: str) -> Network:
     """Return a network as it is, and a cell as a network of one. Whatever takes a model reads it so."""
     if not isinstance(model, Cell | Network):
-        graph = "; see Network.from_graph" if hasattr(model, "edges") else ""
-        raise InputError(f"{caller} takes a Cell or a Network, not a {type(model).__name__}{graph}")
+        mends = {"edges": "see Network.from_graph", "network": "pass its network", "model": "pass its model"}
+        mend = next((f"; {words}" for attribute, words in mends.items() if hasattr(model, attribute)), "")
+        raise InputError(f"{caller} takes a Cell or a Network, not a {type(model).__name__}{mend}")
     return Network((model,)) if isinstance(model, Cell) else model
 
 

@@ -179,7 +179,7 @@ class Group:
 
 
 def _is_network(model: object) -> bool:
-    return hasattr(model, "distinct_cells")
+    return hasattr(type(model), "distinct_cells")
 
 
 def _grouped(members: Iterable[int], keys: Iterable[T]) -> dict[T, list[int]]:

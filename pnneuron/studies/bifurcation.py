@@ -143,6 +143,8 @@ def bifurcation(
     progress : bool
     """
     lone = as_lone_cell(cell, "bifurcation", temperature)
+    if not (isinstance(parameter, str) or callable(parameter)):
+        raise InputError(f"`parameter` is a name or a function that builds a cell, not a {type(parameter).__name__}")
     cell, temperature = lone.cells[0], lone.temperature
     low, high = _checked_range(smooth(cell), parameter, low, high, temperature)
     values = np.linspace(low, high, check_count("steps", steps, at_most=2000))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pnneuron.analysis.discharge import LOWEST_HZ, Pulses, Rhythms, Timing, find_pulses, find_rhythms, time_cycles
 from pnneuron.analysis.modulations import excursions, modulation_table
 from pnneuron.analysis.precision import MIN_CYCLES, Precision, checked_times, pooled_precision
+from pnneuron.analysis.trains import as_train, holds_spikes
 from pnneuron.errors import InputError, check_number, collected_warnings, warn
 from pnneuron.io.events import read_events
 from pnneuron.io.recordings import NoSignalError, Options, Recording, each_sweep, list_contents, read_recording
@@ -42,9 +43,9 @@ def measure_precision(
 
     Parameters
     ----------
-    source : path, array or Recording
+    source : path, array, Recording or Result
         A WAV file or anything else that `read_recording` reads, on any scale, of a wave or a pulse fish. Several
-        sweeps are pooled.
+        sweeps are pooled. The run of one cell gives its spikes as `events`.
     events : bool
         The source lists the time of each cycle. `channel` then picks a column, or a cell of a ``spikes.csv``.
     frequency : float, optional
@@ -61,6 +62,8 @@ def measure_precision(
         ``several_fish`` flags other rhythms. ``chirps`` and ``rises`` add up to ``modulations``, which the measures
         leave out, as they do ``falls``. Its tables are ``cycles``, ``allan`` and ``modulations``.
     """
+    if holds_spikes(source):
+        source, events, time_unit = as_train(source, "measure_precision"), True, time_unit or "ms"
     if events:
         if (frequency, sweep, rate, scale) != (None,) * 4 or isinstance(source, Recording):
             raise InputError(

@@ -226,6 +226,9 @@ class LiveNetwork:
             for section in reversed(sections):
                 self._h.delete_section(sec=section)
 
+    def __repr__(self) -> str:
+        return f"<Live{repr(self.network)[1:]}"
+
     def __enter__(self) -> "LiveNetwork":
         return self
 
