@@ -284,7 +284,8 @@ def miss_figure(targets: pd.DataFrame, checker: str) -> Figure:
 @styled
 def spread_figure(names: list[str], best: np.ndarray, spread: Spread, good: np.ndarray) -> Figure:
     """Draw where each parameter lies between its bounds, and the correlations."""
-    figure, axes = panels(1, 2, (3.6, max(2.4, 1 + 0.16 * len(names))), sharey=True)
+    upright_names = 0.07 * max(map(len, names)) if len(names) <= _NAMED else 0
+    figure, axes = panels(1, 2, (3.6, max(2.4, 1 + 0.16 * len(names)) + upright_names), sharey=True)
     (left, right), rows = axes[0], np.arange(len(names))
     left.hlines(
         rows, 100 * spread.low, 100 * spread.high, color=np.where(spread.determined, BLUE, GREY), lw=3, alpha=0.5
@@ -292,9 +293,11 @@ def spread_figure(names: list[str], best: np.ndarray, spread: Spread, good: np.n
     for point in good[1:]:
         left.plot(100 * point, rows, "|", color=VERMILION)
     left.plot(100 * best, rows, "o", color="black")
-    left.set_yticks(rows, map(literal, names))
     left.set(xlabel="position between the bounds (%)", xlim=(-3, 103))
     image = right.imshow(spread.correlations, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    for ax in (left, right):
+        ax.set_yticks(rows, map(literal, names))
+        ax.set_ylim(len(names) - 0.5, -0.5)
     if len(names) <= _NAMED:
         right.set_xticks(rows, map(literal, names))
     else:

@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from pnneuron.analysis.trains import Window, as_trains, checked_window
+from pnneuron.analysis.rhythm import Rhythm
+from pnneuron.analysis.trains import Window, as_trains, checked_window, own_populations
 from pnneuron.errors import InputError, check_count, check_type
+from pnneuron.io.recordings import Recording
 from pnneuron.model import Probe, Result
 from pnneuron.model.fields import Cells, cell_words
 from pnneuron.reports.style import PALETTE, axes_or_new, colors, inches, keywords, legend_above, literal, panels, styled
@@ -33,7 +35,7 @@ _AXES = {
 
 @styled
 def plot_raster(
-    result: Result | Sequence[ArrayLike],
+    result: Result | Rhythm | Sequence[ArrayLike],
     *,
     window: tuple[float, float] | None = None,
     ax: Axes | None = None,
@@ -43,7 +45,7 @@ def plot_raster(
 
     Parameters
     ----------
-    result : Result or sequence of arrays
+    result : Result, Rhythm or sequence of arrays
         Or each cell's spike times in ms.
     window : (float, float), optional
         The times to show, ms. By default all or, if the spikes would run together, as many at the end as stay apart.
@@ -74,14 +76,13 @@ def plot_raster(
 def _trains(source: Any) -> tuple[list[np.ndarray], tuple[str, ...]]:
     """Return each cell's spike times, and the group whose colour it gets."""
     trains = as_trains(source)
-    if isinstance(source, Result):
-        return trains, source.network.populations
-    return trains, tuple(f"cell {i}" if len(trains) <= len(PALETTE) else "cells" for i in range(len(trains)))
+    numbered = tuple(f"cell {i}" if len(trains) <= len(PALETTE) else "cells" for i in range(len(trains)))
+    return trains, own_populations(source) or numbered
 
 
 @styled
 def plot_traces(
-    result: Result,
+    result: Result | Recording,
     cells: Cells | Iterable[Probe] | None = None,
     *,
     probes: Iterable[Probe] | None = None,
@@ -95,7 +96,7 @@ def plot_traces(
 
     Parameters
     ----------
-    result : Result
+    result : Result or Recording
     cells : int, str or a sequence of them, optional
         As in `Network.select`. Of a population, those that were recorded.
     probes : iterable of Probe, optional
@@ -106,7 +107,11 @@ def plot_traces(
     **style
         Matplotlib's keywords for the lines.
     """
-    check_type("`result`", result, Result, "a Result")
+    if isinstance(result, Recording):
+        if cells is not None or probes is not None:
+            raise InputError("a Recording is one trace, so it takes no `cells` or `probes`")
+        return _plot_recording(result, window, ax, style)
+    check_type("`result`", result, Result, "a Result or a Recording")
     check_type("`probes`", probes, Iterable | None, "a list of Probe")
     if not result.recorded and not result.probes:
         raise InputError("this result has no traces; pass record=True or probes=[...] to simulate")
@@ -142,6 +147,18 @@ def plot_traces(
     return ax
 
 
+def _plot_recording(recording: Recording, window: Any, ax: Axes | None, style: Mapping[str, Any]) -> Axes:
+    time = recording.time
+    start, end = _window(window, (time[0], time[-1]))
+    ax, shown = axes_or_new(ax), (time >= start) & (time <= end)
+    ax.plot(
+        time[shown], recording.voltage[shown], **keywords({"color": "black", "lw": 0.9, "label": "recording"}, style)
+    )
+    ax.set(xlabel="time (ms)", ylabel=_AXES["mV"] if recording.calibrated else "signal (no scale)", xlim=(start, end))
+    legend_above(ax)
+    return ax
+
+
 def _window(window: Any, whole: Window) -> Window:
     """Return the times to show. Those of `whole` stand for an end that is None, and the others may lie beyond it."""
     start, end = checked_window(window)
@@ -149,7 +166,9 @@ def _window(window: Any, whole: Window) -> Window:
 
 
 def _span(source: Any, trains: Sequence[np.ndarray]) -> Window:
-    """Return the time of a run, or that up to the last of some spikes."""
+    """Return the time of a run or of a rhythm, or that up to the last of some spikes."""
+    if isinstance(source, Rhythm):
+        return source.window
     return 0, source.duration if isinstance(source, Result) else np.concatenate(trains).max(initial=1)
 
 
@@ -182,7 +201,7 @@ def _stacked(ax: Axes, count: int) -> list[Axes]:
 
 @styled
 def plot_frequency(
-    result: Result | Sequence[ArrayLike],
+    result: Result | Rhythm | Sequence[ArrayLike],
     cells: Cells | None = None,
     *,
     window: tuple[float, float] | None = None,
@@ -193,7 +212,7 @@ def plot_frequency(
 
     Parameters
     ----------
-    result : Result or sequence of arrays
+    result : Result, Rhythm or sequence of arrays
         Or each cell's spike times in ms, such as the `cycle_onsets` of a recording.
     cells : int, str or a sequence of them, optional
         As in `Network.select`; by default all.

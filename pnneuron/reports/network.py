@@ -41,7 +41,7 @@ def plot_network(
         The circle keeps each population together, in the order of the cells' numbers.
     ax : Axes, optional
     **style
-        Matplotlib's keywords for the cells' dots.
+        Matplotlib's keywords for the cells' dots, such as ``s``, ``marker`` and ``alpha``.
     """
     network = as_network(network, "plot_network")
     if len(network.edges) > _MAX_JUNCTIONS:
@@ -53,9 +53,9 @@ def plot_network(
     numbered = len(network) <= _MAX_NUMBERED * np.sqrt(scale) / (1 if scale == 1 else 2)
     size = 170 if numbered else max(3, min(60, 3500 * scale / len(network)))
     for name, color in palette.items():
-        ours = {"color": color, "linewidth": 0, "zorder": 3, "label": literal(name)}
+        ours = {"s": size, "marker": "o", "color": color, "linewidth": 0, "zorder": 3, "label": literal(name)}
         x, y = places[network.members(name)].T
-        ax.scatter(x, y, s=size, **keywords(ours, style, PathCollection))
+        ax.scatter(x, y, **keywords(ours, style, PathCollection))
     if numbered:
         for cell, (x, y) in enumerate(places):
             ax.text(x, y, str(cell), color="white", fontsize=7, ha="center", va="center_baseline")

@@ -21,7 +21,7 @@ from pnneuron.errors import InputError, collected_warnings, unknown, warnings_so
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
 from pnneuron.model import Result
-from pnneuron.reports.style import check_format, draw_into, on_screen, rendered
+from pnneuron.reports.style import check_format, draw_into, on_screen, rendered, restyle
 
 _DIGITS = {"se": 2, "paper_se": 2, "p": 2, "p_adjusted": 2, "t": 3, "beta": 3, "SD": 3, "ratio": 3, "low": 3, "high": 3}
 Summary = dict[str, Any]
@@ -121,7 +121,9 @@ class StudyResult:
     files: Mapping[str, bytes] = field(default_factory=dict)
     report: Report | None = field(default=None, kw_only=True)
 
-    def plot(self, name: str | None = None, *, ax: Axes | Iterable[Axes] | None = None, panel: int = 0) -> Figure:
+    def plot(
+        self, name: str | None = None, *, ax: Axes | Iterable[Axes] | None = None, panel: int = 0, **style: Any
+    ) -> Figure:
         """Draw one of the `figures`, by default the first, and return the figure.
 
         Parameters
@@ -131,13 +133,19 @@ class StudyResult:
             Draw into these, one panel each, and not into a new pyplot figure.
         panel : int
             The first panel to draw into `ax`, counted from 0 along the rows.
+        **style
+            Matplotlib's keywords for the lines, bars and images, such as ``color``, ``lw`` and ``cmap``.
         """
         if not self.figures:
             raise InputError("this result has no figures; its summary says what was found")
         if name is not None and name not in list(self.figures):
             raise unknown("figure", name, self.figures)
         draw = self.figures[name or next(iter(self.figures))]
-        return on_screen(draw()) if ax is None else draw_into(draw, ax, panel)
+        if ax is not None:
+            return draw_into(draw, ax, panel, style)
+        figure = draw()
+        restyle(figure.axes, style)
+        return on_screen(figure)
 
     def save(self, out: PathLike | OutputFolder, *, overwrite: bool = False, figure_format: str = "png") -> Summary:
         """Write the files that the command writes, ``summary.json`` last, and return the summary.
@@ -189,9 +197,11 @@ class StudyLike(ABC):
         """Its keys are the names that `plot` takes."""
         return self._study().figures
 
-    def plot(self, name: str | None = None, *, ax: Axes | Iterable[Axes] | None = None, panel: int = 0) -> Figure:
+    def plot(
+        self, name: str | None = None, *, ax: Axes | Iterable[Axes] | None = None, panel: int = 0, **style: Any
+    ) -> Figure:
         """As `StudyResult.plot`."""
-        return self._study().plot(name, ax=ax, panel=panel)
+        return self._study().plot(name, ax=ax, panel=panel, **style)
 
     def save(self, out: PathLike | OutputFolder, *, overwrite: bool = False, figure_format: str = "png") -> Summary:
         """As `StudyResult.save`."""

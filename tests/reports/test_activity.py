@@ -98,3 +98,10 @@ def test_a_window_is_read_as_rhythm_reads_it(plot):
     for window in ((8, 2), (5, 5), (0, np.nan), (20, None), 5):
         with pytest.raises(pn.InputError, match="`window`"):
             plot(result, window=window)
+
+
+def test_a_networks_dots_take_scatters_keywords_and_a_raster_the_short_name_of_a_colour():
+    (dots,) = pn.plot_network(pn.ilies.PACEMAKER, s=9, marker="s", c="red").collections
+    assert (dots.get_sizes().tolist(), dots.get_facecolor().tolist()) == ([9], [[1, 0, 0, 1]])
+    (marks,) = pn.plot_raster([1.0, 2.0], c="red").collections
+    assert marks.get_color().tolist() == [[1, 0, 0, 1]]

@@ -24,9 +24,11 @@ from pnneuron.reports.style import (
     VERMILION,
     axes_or_new,
     colors,
+    is_narrow,
     legend_above,
     literal,
     panels,
+    restyle,
     styled,
     wrapped_panels,
 )
@@ -141,14 +143,15 @@ class Interaction(StudyLike):
         )
 
     @styled
-    def plot(self, ax: Axes | str | None = None) -> Any:  # type: ignore[override]
+    def plot(self, ax: Axes | str | None = None, **style: Any) -> Any:  # type: ignore[override]
         """Draw the interaction functions and the stable lags, and return the axes.
 
-        Given the name of one of the `figures`, do as `StudyResult.plot` does.
+        `style` takes Matplotlib's keywords. Given the name of one of the `figures`, do as `StudyResult.plot` does.
         """
         if isinstance(ax, str):
-            return super().plot(ax)
+            return super().plot(ax, **style)
         ax = axes_or_new(ax, (5, 3.4))
+        theirs = ax.get_children()
         order = np.roll(np.arange(len(self.lag)), len(self.lag) // 2)
         lag = (self.lag[order] + 0.5) % 1 - 0.5
         ax.plot(lag, self.pre_shift[order], color=BLUE, linewidth=0.9, label="pre")
@@ -158,9 +161,11 @@ class Interaction(StudyLike):
         stable = (np.array(self.stable_lags()) + 0.5) % 1 - 0.5
         ax.plot(stable, np.full(len(stable), self.detuning), "o", color="black", markersize=6)
         junction = f"{self.junction.kind}, {self.junction.g_max:.3g} nS{'' if self.weak else ' (too strong)'}"
-        ax.set_title(literal(f"{self.pre} {'↔' if self.mutual else '→'} {self.post}: {junction}"), pad=22)
+        if not is_narrow(ax):
+            ax.set_title(literal(f"{self.pre} {'↔' if self.mutual else '→'} {self.post}: {junction}"), pad=34)
         ax.set(xlim=(-0.5, 0.5), xlabel="lag of post behind pre (cycles)", ylabel="change in frequency (Hz)")
         legend_above(ax)
+        restyle([ax], style, theirs)
         return ax
 
     def _label(self) -> dict[str, Any]:
@@ -332,18 +337,20 @@ class PhaseResponse(StudyLike):
         return StudyResult(summary, {"prc": self.table(), "cells": cells}, figures)
 
     @styled
-    def plot(self, ax: Axes | str | None = None) -> Any:  # type: ignore[override]
+    def plot(self, ax: Axes | str | None = None, **style: Any) -> Any:  # type: ignore[override]
         """Draw the curves, coloured by population, and return the axes.
 
-        Given the name of one of the `figures`, do as `StudyResult.plot` does.
+        `style` takes Matplotlib's keywords. Given the name of one of the `figures`, do as `StudyResult.plot` does.
         """
         if isinstance(ax, str):
-            return super().plot(ax)
+            return super().plot(ax, **style)
         ax = axes_or_new(ax, (5, 3))
+        theirs = ax.get_children()
         ax.axhline(0, color=GREY, linewidth=0.6)
         _by_population(ax, self, self.advance)
         ax.set(xlabel="phase (cycles)", ylabel="advance (ms/pC)")
         legend_above(ax)
+        restyle([ax], style, theirs)
         return ax
 
     def interaction(

@@ -40,7 +40,10 @@ def _allan(ax: Axes, clocks: Mapping[str, Precision]) -> None:
         label = f"{literal(name)} {'' if found.resolved else 'at most '}{value:.2e}"
         ax.loglog(cycles, found.allan["deviation"].clip(lower=1e-17), "o-", color=color)
         ax.loglog(cycles, value / np.sqrt(cycles), ":", color=color, label=label)
-    ax.set(xlabel="cycles averaged", ylabel="Allan deviation")
+    # Whole decades, since the labels between them would run together.
+    low, high = np.log10(ax.get_ylim())
+    ax.set(xlabel="cycles averaged", ylabel="Allan deviation", ylim=(10 ** np.floor(low), 10 ** np.ceil(high)))
+    ax.tick_params(which="minor", labelleft=False, labelbottom=False)
     ax.legend(fontsize=8)
 
 

@@ -14,7 +14,7 @@ from pnneuron.errors import InputError, check_number, warn
 from pnneuron.io.recordings import Options, each_sweep, list_contents, series
 from pnneuron.io.text import PathLike
 from pnneuron.reports.results import StudyResult, listing_warnings
-from pnneuron.reports.style import GREEN, GREY, VERMILION, panels, styled
+from pnneuron.reports.style import GREEN, GREY, VERMILION, is_narrow, panels, styled
 
 
 class _Sweep(NamedTuple):
@@ -171,7 +171,9 @@ def washout_figure(table: pd.DataFrame) -> Figure:
             stopped["time_s"], stopped["frequency_hz"], "s-", color=VERMILION, label="stopped, by the authors' rule"
         )
         ax.axvline(stop, color=GREY, ls=":")
-        ax.secondary_xaxis("top", functions=(lambda t: t / stop, lambda x: x * stop)).set_xlabel("time / time of stop")
+        if not is_narrow(ax):
+            above = ax.secondary_xaxis("top", functions=(lambda t: t / stop, lambda x: x * stop))
+            above.set_xlabel("time / time of stop")
     # Results that were pickled by earlier releases have no such column.
     if "rhythm_hz" in table and len(faint := stopped.dropna(subset="rhythm_hz")):
         ax.plot(faint["time_s"], faint["rhythm_hz"], "o", color=GREEN, mfc="none", label="rhythm in a shrunken signal")
