@@ -93,6 +93,7 @@ from .studies.shifman.washout import run_washout as run_washout
 from .studies.williams.network import williams_network as williams_network
 from .studies.williams.run import run_sync as run_sync
 from .studies.williams.sweep import run_sync_sweep as run_sync_sweep
+from .sweeps.outcomes import plot_sweep as plot_sweep
 from .sweeps.own import run_sweep as run_sweep
 from .topology import laplacian_spectrum as laplacian_spectrum
 from .topology import ring_graph as ring_graph

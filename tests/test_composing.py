@@ -68,6 +68,7 @@ def arguments(result):
         "ilies_network": (3, 2, 1, 1),
         "load": ("network.json",),
         "lucas_network": (),
+        "plot_sweep": (TABLE.assign(b=TABLE["a"]), "a", "b"),
         "rank_anova": ([1, 2, 3], [0.1, 0.2, 0.3], list("aab")),
         "read_graph": (DATA / "networks/3-2-1-1.edges.csv",),
         "read_morphology": (DATA.parent / "io/data/cell.swc",),
@@ -103,6 +104,35 @@ def test_a_wrong_type_in_any_place_is_an_input_error(name, result):
             for wrong in (object(), [object()]):
                 with pytest.raises(pn.InputError):
                     call(**good | {each.name: wrong})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: pn.HHGate(TABLE),
+        lambda: pn.Junction(TRAIN, 1),
+        lambda: pn.bifurcation(CELL, TRAIN, 0, 1),
+        lambda: pn.ring_graph(TRAIN),
+        lambda: pn.parameter_table(pn.Network),
+        lambda: pn.with_parameters(pn.Network, {"k.reversal": -60}),
+    ],
+)
+def test_an_array_for_a_word_and_a_class_for_a_model_are_input_errors(call):
+    with pytest.raises(pn.InputError):
+        call()
+
+
+def test_a_refusal_says_what_to_pass_instead(result):
+    recording = pn.read_recording(WAVE, rate=1e5, voltage_unit="mV")
+    for call, mend in (
+        (lambda: pn.simulate(result), "pass its network"),
+        (lambda: pn.plot_raster(recording), r"rhythm\(recording\)"),
+        (lambda: pn.precision(recording), r"rhythm\(recording\)"),
+        (lambda: pn.save(a_fit(), "fit.json"), r"save\(folder\)"),
+        (lambda: pn.sync_time(TRAIN), "`time` with its `r`"),
+    ):
+        with pytest.raises(pn.InputError, match=mend):
+            call()
 
 
 OF_MODELS = {
@@ -149,9 +179,30 @@ OF_SPIKES = {
 def test_spikes_come_as_a_result_as_trains_or_as_one_train(name):
     lone = pn.simulate(CELL, "fast", duration=60)
     assert OF_SPIKES[name](lone) == OF_SPIKES[name](list(lone.spikes)) == OF_SPIKES[name](lone.spikes[0])
+    assert OF_SPIKES[name](pn.rhythm(lone)) == OF_SPIKES[name](lone)
     for wrong in (PAIR, GRAPH):
         with pytest.raises(pn.InputError):
             OF_SPIKES[name](wrong)
+
+
+def test_the_time_to_synchronize_and_the_spectrum_come_straight_from_a_run_and_its_network():
+    apart = PAIR.replace(initial_state=[[pn.SectionState([v])] * 2 for v in (-65, -20)])
+    run = pn.simulate(apart, "fast")
+    assert pn.sync_time(run) == pn.sync_time(run.spikes) == pn.sync_time(*pn.kuramoto(run)) > 1
+    assert pn.laplacian_spectrum(PAIR).tolist() == pytest.approx([0, 2])
+
+
+def test_a_run_of_one_cell_is_measured_as_a_recording_s_events_are():
+    run = pn.simulate(pn.Network([CELL], stimuli=[pn.ChannelNoise(20)], duration=300), "fast")
+    assert pn.measure_precision(run).summary["cv"] == pytest.approx(pn.precision(run).cv)
+
+
+def test_a_recording_is_drawn_and_so_is_its_rhythm():
+    recording = pn.read_recording(WAVE, rate=1e5, voltage_unit="mV")
+    (line,) = pn.plot_traces(recording, window=(5, 10)).lines
+    assert line.get_ydata() == pytest.approx(WAVE[500:1001])
+    (line,) = pn.plot_frequency(pn.rhythm(recording, (1, 19))).lines
+    assert line.get_ydata() == pytest.approx(5000 / (2 * np.pi), rel=1e-3)
 
 
 def test_one_clock_is_not_read_from_several_cells(result):
@@ -187,6 +238,38 @@ def test_whatever_a_study_gives_is_summarized_drawn_and_saved_alike(kind):
     assert "<table>" in found._repr_html_() and len(repr(found)) < 200
 
 
+@pytest.mark.parametrize("kind", FOUND)
+def test_whatever_a_study_gives_takes_matplotlib_s_keywords_and_fits_one_panel_of_six(kind):
+    found, (figure, axes) = FOUND[kind](), plt.subplots(2, 3, figsize=(7.2, 4.6), layout="constrained")
+    ax = axes[0, 1]
+    (mine,), letter = ax.plot([], [], color="blue"), ax.set_title("B", loc="left")
+    found.plot(ax=ax, color="red", lw=3)
+    data = [line for line in ax.lines if line is not mine and line.get_transform() == ax.transData]
+    assert {(line.get_color(), line.get_linewidth()) for line in data} == {("red", 3)}
+    assert (mine.get_color(), letter.get_text(), ax.get_title()) == ("blue", "B", "")
+    figure.draw_without_rendering()
+    if legend := ax.get_legend():
+        box, panel = legend.get_window_extent(), ax.get_window_extent()
+        assert box.y0 >= panel.y1 - 1 and not box.overlaps(letter.get_window_extent())
+    assert ax.get_window_extent().height > figure.dpi
+    with pytest.raises(pn.InputError, match="did you mean 'color'"):
+        found.plot(colour="red")
+
+
+def test_a_sweep_s_table_is_drawn_as_a_map_or_against_one_axis():
+    rows = [(a, b, i, "ok", a * b, a > b) for a in (1, 2, 3) for b in (1, 2) for i in range(2)]
+    table = pd.DataFrame([*rows, (3, 2, 2, "error", 99, None)], columns=["a", "b", "replicate", "status", "y", "more"])
+    (image,) = pn.plot_sweep(table, ["a", "b"], "y", cmap="magma").images
+    assert (image.get_array().tolist(), image.get_cmap().name) == ([[1, 2, 3], [2, 4, 6]], "magma")
+    (means,) = pn.plot_sweep(table, "a", "y").containers
+    assert list(means[0].get_ydata()) == [1.5, 3, 4.5]
+    # The replicates are copies, so the spread over b is no chance.
+    assert not any(map(len, means[2][0].get_segments()))
+    assert [bar.get_height() for bar in pn.plot_sweep(table, "a", "more", color="red").patches] == [0, 50, 100]
+    with pytest.raises(pn.InputError, match="did you mean 'more'"):
+        pn.plot_sweep(table, "a", "mor")
+
+
 def test_any_panel_of_a_figure_goes_into_any_axes():
     _, axes = plt.subplots(1, 3)
     a_fit().plot(ax=axes[0], panel=1)
@@ -199,7 +282,7 @@ def test_any_panel_of_a_figure_goes_into_any_axes():
 def test_a_notebook_shows_short_tables_in_which_names_stay_text():
     cell = CELL.replace(name="<script>")
     network = pn.Network([cell] * 30, populations=[f"<i>{i}" for i in range(30)], duration=10)
-    for shown in (cell, network, pn.simulate(network, "fast")):
+    for shown in (cell, network, run := pn.simulate(network, "fast"), pn.rhythm(run)):
         page = shown._repr_html_()
         assert "<script>" not in page and "<i>" not in page and "&lt;" in page
         assert page.count("<tr>") <= 22 and len(repr(shown)) < 200

@@ -4,14 +4,17 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from pnneuron.analysis.firing import METRICS
-from pnneuron.errors import InputError
+from pnneuron.errors import InputError, check_known, check_type
 from pnneuron.reports.grid import has_map, map_figure, outcome_figure
 from pnneuron.reports.results import Report, Section, StudyResult, digits
+from pnneuron.reports.style import axes_or_new, draw_into
 from pnneuron.stats.glm import ALPHA, MAX_ORDER, NO_FREEDOM, SEPARATED, Family, fit_rows
 from pnneuron.sweeps.study import BOOKKEEPING, Outcome, succeeded
 
@@ -188,6 +191,53 @@ def _widest_gap(done: pd.DataFrame, axes: Sequence[str], outcome: str) -> str:
     means = max((values.groupby(done[axis]).mean() for axis in axes), key=lambda mean: mean.max() - mean.min())
     low, high = (f"{digits(means[at], 3)} at {means.index.name} = {at}" for at in (means.idxmin(), means.idxmax()))
     return f" Its mean runs from {low} to {high}."
+
+
+def plot_sweep(
+    results: pd.DataFrame | StudyResult,
+    over: str | Sequence[str],
+    outcome: str,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw an outcome of a sweep against one axis, or as a heat map over two, as its report does. Return the axes.
+
+    Other axes are pooled. Failed jobs are left out, and so are the frequencies of silent cells.
+
+    Parameters
+    ----------
+    results : DataFrame or StudyResult
+        What any sweep returns, or its ``results.csv``.
+    over : str or (str, str)
+        The column along x, or those along x and y.
+    outcome : str
+        A column of numbers, or of truth values, which give a share.
+    ax : Axes, optional
+    **style
+        Matplotlib's keywords, such as ``color`` or, for a heat map, ``cmap`` and ``clim``.
+    """
+    table: Any = results.tables.get("results") if isinstance(results, StudyResult) else results
+    check_type("`results`", table, pd.DataFrame, "the table of a sweep")
+    chosen: list[Any] = list(over) if isinstance(over, list | tuple) else [over]
+    if not all(isinstance(name, str) for name in (*chosen, outcome)) or not 1 <= len(set(chosen)) == len(chosen) <= 2:
+        raise InputError('give the names of one or two axes and of an outcome, as in ["g", "spread"], "span_hz"')
+    # Copies of one result are no sample, and only the sweep's other axes can tell them from a spread.
+    columns = list(table)
+    axes = list(dict.fromkeys([*chosen, *columns[: columns.index("replicate") if "replicate" in columns else 0]]))
+    check_known("column", chosen, columns)
+    done = succeeded(table).infer_objects()
+    if done.empty:
+        raise InputError("no job of this sweep has succeeded, so there is nothing to draw")
+    check_known("outcome", [outcome], numeric_outcomes(done, axes))
+    outcomes = recognised(done, [outcome], axes)
+    rows, share = without_silent(done, outcomes), outcomes[outcome].share
+    if len(chosen) == 2 and not has_map(rows, chosen):
+        raise InputError(f"these results fill no grid over {' and '.join(chosen)}; draw them against one at a time")
+    draw, varying = (map_figure, chosen) if len(chosen) == 2 else (outcome_figure, axes)
+    ax = axes_or_new(ax, (4.6, 3.5))
+    draw_into(partial(draw, rows, varying, outcome, share), ax, 0, style)
+    return ax
 
 
 def _figure_section(firing: pd.DataFrame, axes: Sequence[str], outcomes: Mapping[str, Outcome]) -> Section:
