@@ -70,12 +70,14 @@ def fitted(findings: Findings, facts: Summary, warnings: list[str]) -> Fitted:
         "curves": _curve_table(findings),
     }
     fitted_to, parameters = tables["targets"].query("not held_out"), tables["parameters"]
+    held_out = tables["targets"].query("held_out")
     failures = sum((Counter(each["failures"]) for each in restarts), Counter[str]())
     summary = {
         "cost": restarts[0]["cost"],
         "targets": len(fitted_to),
         "targets_met": int(fitted_to["met"].sum()),
         "missed": fitted_to.loc[~fitted_to["met"], "target"].tolist(),
+        "predictions": {row.target: None if pd.isna(row.model) else row.model for row in held_out.itertuples()},
         "parameters": ensemble[0],
         "at_bound": parameters.loc[parameters["at_bound"], "parameter"].tolist(),
         "not_determined": parameters.loc[~parameters["determined"], "parameter"].tolist(),

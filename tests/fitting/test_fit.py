@@ -98,6 +98,8 @@ def test_targets_share_their_experiment_and_a_held_out_one_changes_nothing():
     fitted = pn.fit(PASSIVE, BOUNDS, [*held, *targets], evaluations=300, **QUICK)
     assert fitted.parameters == alone.parameters and calls["held"] == 2 and not fitted.summary["warnings"]
     assert fitted.tables["targets"]["met"][:2].tolist() == [True, False]
+    last = pytest.approx(charging(current=0.2)[-1], abs=0.05)
+    assert fitted.summary["predictions"] == {"right": None, "wrong": None, "unknown": last}
     assert row(fitted, "targets", "unknown")["model"] == pytest.approx(charging(current=0.2)[-1], abs=0.02)
 
 
