@@ -9,6 +9,7 @@ from pnneuron.cli import build_parser
 
 project, release = "pnneuron", pnneuron.__version__
 html_title, html_theme, html_show_copyright = "pnneuron", "furo", False
+html_static_path = html_css_files = ["site.css"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]

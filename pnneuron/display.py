@@ -8,13 +8,14 @@ from contextlib import suppress
 from typing import Any
 
 _ROWS, _LETTERS = 20, 300
+_CELL_STYLE = "text-align: left; padding-right: 1em"
 
 
 def html_table(caption: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return the first rows of a table as HTML, under a repr as its `caption`. All text stays text."""
 
     def line(tag: str, items: Sequence[object]) -> str:
-        cells = (f'<{tag} style="text-align: left">{html.escape(_short(item))}</{tag}>' for item in items)
+        cells = (f'<{tag} style="{_CELL_STYLE}">{html.escape(_short(item))}</{tag}>' for item in items)
         return f"<tr>{''.join(cells)}</tr>"
 
     listed = list(rows)
