@@ -113,17 +113,18 @@ def _seldom_collecting() -> Iterator[None]:
 def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
     # Said before the run, which such a slip may well make fail or last for ever.
     said = [_said({"units": checks.units(run.network), "duration": checks.duration(run.network)}) for run in runs]
-    doubted, wanted = [sites.doubtful_probes(run) for run in runs], [run.keep_state for run in runs]
-    for run, probes in zip(runs, doubted, strict=True):
-        run.keep_state = run.keep_state or bool(probes)
-    module, results = _module(solver), []
+    wanted = [run.keep_state for run in runs]
+    module, doubted, results = _module(solver), [], []
     with Progress("simulating", sum(run.network.duration for run in runs), show=progress) as shown:
         if solver.engine == "fast":
+            doubted = [prepare_site_check(run) for run in runs]
             found = {run: succeeded(outcome) for run, outcome in module.integrate_all(runs, shown)}
             results = [found[run] for run in runs]
         else:
             for run, warnings in zip(runs, said, strict=True):
                 with collected_warnings("all") as raised:
+                    module.choose_step(run)
+                    doubted.append(prepare_site_check(run))
                     results.append(module.integrate(run, shown))
                 warnings += raised
     steps = concluded(list(map(_step, runs, results, doubted)), rerun_all)
@@ -133,6 +134,13 @@ def _checked(runs: list[Run], solver: Solver, progress: bool) -> list[Result]:
         if (warnings := said[i] + _said(doubts)) or doubted[i]:
             results[i] = replace(result, warnings=tuple(warnings), final_state=result.final_state if wanted[i] else ())
     return results
+
+
+def prepare_site_check(run: Run) -> list[Probe]:
+    """Return the probes for `sites.step`, and have the run keep the state that it needs. The step must be final."""
+    doubted = sites.doubtful_probes(run)
+    run.keep_state = run.keep_state or bool(doubted)
+    return doubted
 
 
 def _step(run: Run, result: Result, doubted: list[Probe]) -> Check:

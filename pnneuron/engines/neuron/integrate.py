@@ -22,9 +22,13 @@ def prepare() -> None:
     load_mechanisms()
 
 
+def choose_step(run: Run) -> None:
+    """Give the run a fixed step if a user's mechanism needs one. Call this before `integrate`."""
+    run.solver = fit_solver(run.network, run.solver)
+
+
 def integrate(run: Run, progress: Progress) -> Result:
     """Build the network, run it, and leave NEURON as it was."""
-    run.solver = fit_solver(run.network, run.solver)
     require_fixed_step(run.network, run.solver.dt)
     # The user's function need not pickle.
     sent, until = copy.copy(run), run.until
@@ -38,6 +42,7 @@ def integrate_all(runs: Sequence[Run], progress: Progress) -> Iterator[tuple[Run
     """Yield each run with its outcome."""
     for run in runs:
         try:
+            choose_step(run)
             yield run, integrate(run, progress)
         except (InputError, WorkError) as error:
             yield run, error

@@ -123,6 +123,18 @@ def test_a_file_that_goes_by_the_time_gets_a_fixed_step_or_a_warning():
         run(result.continuation(), dt=0.01)
 
 
+def test_a_step_that_a_file_brings_about_is_checked_at_the_sites_like_one_that_is_given():
+    (soma,), site = holding(PULSE).cells[0].sections, pn.Site("dend", 0.5)
+    cell = pn.Cell("c", [replace(soma, lumped=True), pn.Section("dend", 60, 1, soma.channels)])
+    junction, ramp = pn.Junction("sigmoid", 30, pre=site, post=site), pn.CurrentClamp(0, pn.Waveform([0, 1], [0, 1]))
+    network = pn.Network([cell, cell], [(0, 1)], [junction], stimuli=[ramp], duration=10)
+    with pn.errors.collected_warnings():
+        imposed, given = pn.simulate(network), pn.simulate(network, dt=0.0025)
+    assert [warning.kind for warning in imposed.warnings] == ["solver", "step"]
+    assert imposed.warnings[1:] == given.warnings and "dend(0.5)" in str(given.warnings[0])
+    assert not imposed.final_state
+
+
 def test_a_solver_failure_names_the_file_and_a_remedy_that_works():
     soma = pn.Section("soma", 70, 65, [pn.Channel("leak", 5e-5, -90)], lumped=True)
     soma = replace(soma, mechanisms=[pn.Mechanism("pump.mod", source=PUMP)])

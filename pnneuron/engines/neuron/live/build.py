@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pnneuron.engines import checks, rerun_all, sites
+from pnneuron.engines import checks, prepare_site_check, rerun_all, sites
 from pnneuron.engines.mesh import check_neuron_mesh
 from pnneuron.engines.neuron.compiling.loading import available, load_mechanisms
 from pnneuron.engines.neuron.live.cells import GENERATED, LiveCell
@@ -285,8 +285,8 @@ def _run_shared(live: LiveNetwork, run: Run, show: bool) -> Result:
         raise InputError("a network that is spread over ranks runs at a fixed step; give one, such as `dt=0.001`")
     with TURN, collected_warnings() as raised, Progress("simulating", run.network.duration, show=show) as progress:
         run.solver = adapting.fit_solver(run.network, run.solver)
-        doubted, wanted = sites.doubtful_probes(run) if whole else [], run.keep_state
-        run.keep_state = wanted or bool(doubted)
+        wanted = run.keep_state
+        doubted = prepare_site_check(run) if whole else []
         crossings = bool(run.network.targets.sources)
         with configured(stepped(run), run.network.temperature, threads=True, crossings=crossings):
             result, end = run_live(live, run, progress.advance), h.t
