@@ -16,6 +16,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from pnneuron.engines.run import FAST_DT_MS, Check, Run
 from pnneuron.errors import InputError, WorkError
 from pnneuron.model import Cell, Network, Probe, Result, Site, VoltageClamp
+from pnneuron.model.mechanisms import mechanisms_in
 from pnneuron.model.stimuli import Noise
 
 # Of a signal's range in a stretch, or of this many mV or nA if that is more.
@@ -148,6 +149,9 @@ def _among_noiseless(probe: Probe, network: Network) -> Probe:
 
 
 def _remedy(run: Run) -> str:
+    # The fast engine takes no NMODL, and a file may need the fixed step.
+    if any(mechanisms_in(run.network.distinct_cells[0])):
+        return "use a smaller `dt`"
     if run.solver.engine == "neuron":
         return "leave `dt` out for CVode, or use the fast engine"
     return "use a smaller `dt`, or NEURON with CVode"

@@ -132,7 +132,7 @@ def test_a_step_that_a_file_brings_about_is_checked_at_the_sites_like_one_that_i
         imposed, given = pn.simulate(network), pn.simulate(network, dt=0.0025)
     assert [warning.kind for warning in imposed.warnings] == ["solver", "step"]
     assert imposed.warnings[1:] == given.warnings and "dend(0.5)" in str(given.warnings[0])
-    assert not imposed.final_state
+    assert str(given.warnings[0]).endswith("use a smaller `dt`") and not imposed.final_state
 
 
 def test_a_solver_failure_names_the_file_and_a_remedy_that_works():
