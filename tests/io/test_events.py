@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import pnneuron as pn
 
@@ -86,3 +87,20 @@ def test_a_flawed_row_and_an_empty_frame_are_refused(tmp_path):
         measured(tmp_path / "row.csv")
     with pytest.raises(pn.InputError, match="the list of times"):
         measured(pd.DataFrame({"cell": [], "time_ms": []}), channel=1)
+
+
+@pytest.mark.parametrize("cells", [["P0", "P1"], [0, 1]])
+def test_the_spikes_of_two_cells_among_variables_are_not_merged(tmp_path, cells):
+    spikes = {"time_ms": np.c_[MS, MS + 0.6].ravel(), "cell": np.tile(cells, len(MS))}
+    np.savez(tmp_path / "plain.npz", **spikes)
+    savemat(tmp_path / "plain.mat", spikes)
+    savemat(tmp_path / "struct.mat", {"spikes": spikes})
+    for path in tmp_path.iterdir():
+        with pytest.raises(pn.InputError, match=f"cells {cells[0]} to {cells[1]}"):
+            measured(path)
+        assert measured(path, channel=cells[1])["frequency_hz"] == pytest.approx(HZ)
+
+
+def test_a_list_of_the_cells_names_is_no_cell_for_each_time(tmp_path):
+    np.savez(tmp_path / "t.npz", cell=["near", "far"], near=MS, far=2 * MS)
+    assert measured(tmp_path / "t.npz", channel="near")["frequency_hz"] == pytest.approx(HZ)
