@@ -321,3 +321,12 @@ def test_names_beside_a_matrix_order_its_cells_as_a_tables_labels_do(tmp_path):
     names = [f"c{i}" for i in range(7, 13)]
     np.savez(tmp_path / "g.npz", adjacency=MATRIX[::-1, ::-1], names=names[::-1])
     assert_is_nucleus(read_graph(tmp_path / "g.npz", n_pacemaker=4), names)
+
+
+def test_no_vector_beside_an_edge_list_is_left_out_unsaid(tmp_path):
+    pre, post = np.transpose(EDGES)
+    np.savez(tmp_path / "g.npz", pre=pre, post=post, weight=WEIGHTS[1:])
+    with pytest.raises(InputError, match="pre, post, weight differ in length"):
+        read_graph(tmp_path / "g.npz")
+    np.savez(tmp_path / "g.npz", pre=pre, post=post, weight=WEIGHTS, population=["relay"] * 2 + ["pacemaker"] * 4)
+    assert read_graph(tmp_path / "g.npz").graph["assumed"] == "these variables were not used: population"

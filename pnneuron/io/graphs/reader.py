@@ -19,7 +19,7 @@ from pnneuron.io.graphs.edge_lists import Numbering, edge_graph
 from pnneuron.io.graphs.graphml import read_graphml
 from pnneuron.io.tables import reader as table_reader
 from pnneuron.io.tables.reader import NoNumbersError, find_table, header_above_numbers
-from pnneuron.io.tables.table import BLOCK, Table, rows_table
+from pnneuron.io.tables.table import BLOCK, Table, column_key, rows_table
 from pnneuron.io.text import PathLike, expanded, parsing, read_text
 from pnneuron.limits import MAX_CELLS, MAX_JUNCTIONS
 
@@ -224,9 +224,7 @@ def _from_variables(source: str, variables: Variables, numbering: Numbering) -> 
     found = [name for name, x in tables.items() if x.shape[0] == x.shape[1]]
     short = {name.rpartition(".")[2]: vector for name, vector in vectors.items()}
     if not found and (ends := edge_lists.end_columns(list(short))):
-        length = len(list(short.values())[ends[0]])
-        kept = {n: x for i, (n, x) in enumerate(short.items()) if i in ends or len(x) == length}
-        return _from_columns(source, kept, numbering)
+        return _from_vectors(source, short, ends, numbering)
     found = found or list(tables)
     if len(found) != 1:
         held = f"several matrices, {cells.some(found)}" if found else "no matrix (for a digraph G, save adjacency(G))"
@@ -236,6 +234,18 @@ def _from_variables(source: str, variables: Variables, numbering: Numbering) -> 
     graph, used = _with_labels(source, graph, lists)
     if unused := [name for name in arrays if name not in (*found, *used)]:
         cells.note(graph, f"the graph is {found[0]}; these variables were not used: {cells.some(unused)}")
+    return graph
+
+
+def _from_vectors(source: str, vectors: Variables, ends: tuple[int, int], numbering: Numbering) -> nx.Graph:
+    """Take the vectors that have a value for each edge as an edge list's columns. The weights must be such a one."""
+    length, columns = len(list(vectors.values())[ends[0]]), {}
+    for i, (name, vector) in enumerate(vectors.items()):
+        if i in ends or len(vector) == length or edge_lists.WEIGHT.fullmatch(column_key(name)):
+            columns[name] = vector
+    graph = _from_columns(source, columns, numbering)
+    if unused := [name for name in vectors if name not in columns]:
+        cells.note(graph, f"these variables were not used: {cells.some(unused)}")
     return graph
 
 
