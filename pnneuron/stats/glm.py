@@ -33,6 +33,7 @@ _TOLERANCE = 1e-7
 ALPHA = 0.05
 NO_FREEDOM = "not fitted: no residual degrees of freedom; add replicates"
 SEPARATED = "not fitted: perfect or quasi-complete separation, so no finite estimate exists"
+EXTREME_ODDS = "the odds ratio for a whole unit is out of range"
 _NUMBERS = ["beta", "se", "t", "p", "p_adjusted", "odds_ratio"]
 # A name only ever prompts a warning. Where one of the second kind is 0 Hz, the cells agree or nothing has changed.
 _FREQUENCY = re.compile(r"(.*_)?freq(uency)?(_hz)?(_as_published)?", re.I)
@@ -310,8 +311,7 @@ def _estimate(table: pd.DataFrame, x: Predictors, y: Floats, family: Family) -> 
         return design.flags
     extreme = table["beta"].abs() > 700  # exp() leaves the range of floats
     table["odds_ratio"] = np.exp(table["beta"].mask(extreme))
-    beyond = "the odds ratio for a whole unit is out of range"
-    return [beyond if out else flag for flag, out in zip(design.flags, extreme, strict=True)]
+    return [EXTREME_ODDS if out else flag for flag, out in zip(design.flags, extreme, strict=True)]
 
 
 def _normal(basis: Floats, y: Floats) -> tuple[Floats, Floats]:

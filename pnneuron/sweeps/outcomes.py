@@ -15,7 +15,7 @@ from pnneuron.errors import InputError, check_known, check_type
 from pnneuron.reports.grid import has_map, map_figure, outcome_figure
 from pnneuron.reports.results import Report, Section, StudyResult, digits
 from pnneuron.reports.style import axes_or_new, draw_into
-from pnneuron.stats.glm import ALPHA, MAX_ORDER, NO_FREEDOM, SEPARATED, Family, fit_rows
+from pnneuron.stats.glm import ALPHA, EXTREME_ODDS, MAX_ORDER, NO_FREEDOM, SEPARATED, Family, fit_rows
 from pnneuron.sweeps.study import BOOKKEEPING, Outcome, succeeded
 
 GLM_COLUMNS = ["outcome", "term", "beta", "se", "t", "p", "p_adjusted", "odds_ratio", "rank", "note"]
@@ -116,7 +116,7 @@ def effects(glm: pd.DataFrame, outcome: str, subject: str | None = None) -> str:
     for row in linear[:_MAX_SENTENCES].itertuples():
         places = 0 if exact else 1 - math.floor(math.log10(row.se))  # Two digits of the error.
         size = digits(row.beta) if exact else f"{round(row.beta, places):g} ± {round(row.se, places):g}"
-        if rows["odds_ratio"].notna().any():
+        if pd.notna(row.odds_ratio) or EXTREME_ODDS in row.note:
             size += " in log odds"
         if row.term.endswith("]"):
             parts.append(f"is {'higher' if row.beta > 0 else 'lower'} for {row.term} ({size})")

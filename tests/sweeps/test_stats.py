@@ -222,3 +222,11 @@ def test_a_slip_among_a_sweeps_numbers_is_refused_beside_its_records_and_warned_
         Path(file).write_text(text)
     assert "g has '2O' among its numbers" in cli("stats out/results.csv --out a", fails=2)
     assert "g has '2O' among its numbers" in cli("stats copy.csv --out a")["warnings"][0]
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_a_slope_of_log_odds_is_called_so_however_small_the_axis_is(unit):
+    g = np.repeat([1, 2, 3, 4, 5], 40)
+    locked = np.random.default_rng(0).random(200) < 1 / (1 + np.exp(-1.2 * (g - 3)))
+    found = findings(pd.DataFrame({"g": g * unit, "locked": locked}), ["g"], ["locked"])
+    assert "in log odds per unit" in found.report.sentences[1]
