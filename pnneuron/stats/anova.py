@@ -54,7 +54,9 @@ def rank_anova(values: ArrayLike, phase: ArrayLike, cell_type: ArrayLike, bins: 
         raise InputError("the ANOVA has no complete rows")
     if np.isinf(data["phase"]).any():
         raise InputError("`phase` has an infinite value; give NaN for one that is missing")
-    data["phase"] = (data["phase"] % 1 * check_count("bins", bins, at_least=2)).astype(int)
+    bins = check_count("bins", bins, at_least=2)
+    # The remainder of a phase just below 0 rounds to 1, which would be a bin of its own.
+    data["phase"] = (data["phase"] % 1 * bins).astype(int).clip(upper=bins - 1)
     data["value"] = data["value"].rank()
     with warnings.catch_warnings():
         # An empty bin makes the design singular, which the degrees of freedom allow for.

@@ -46,3 +46,10 @@ def test_an_interrupt_while_training_gives_no_half_trained_network(monkeypatch, 
     monkeypatch.setattr("sklearn.neural_network.MLPRegressor._backprop", stop)
     with pytest.raises(interrupt):
         predictors.fit_network(np.arange(30.0)[:, None], np.arange(30.0), 0)
+
+
+def test_a_phase_just_below_zero_is_in_the_last_bin():
+    values, phase = np.random.default_rng(0).random((2, 100))
+    found, expected = (pn.rank_anova(values, [first, *phase[1:]], ["p", "r"] * 50) for first in (0.3 - 0.1 - 0.2, 0.99))
+    assert list(found["df"]) == [4, 1, 4]
+    pd.testing.assert_frame_equal(found, expected)
