@@ -158,7 +158,7 @@ def _variable_columns(path: str, variables: Variables) -> dict[str, _Column]:
             found[key] = _Column(np.empty(0), error=value)
         elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size > 1:
             found |= _array_columns(path, value, key)
-    _add_keys(found, variables)
+    _add_keys(path, found, variables)
     named = (texts(value) for key, value in variables.items() if re.fullmatch(r"(time_?|t_)?units?", key, re.I))
     unit = next((units.standard_unit(each[0]) for each in named if len(each) == 1), "")
     if unit not in units.TO_MS:
@@ -166,16 +166,22 @@ def _variable_columns(path: str, variables: Variables) -> dict[str, _Column]:
     return {key: column if units.label_unit(key) else column._replace(unit=unit) for key, column in found.items()}
 
 
-def _add_keys(found: dict[str, _Column], variables: Variables) -> None:
+def _add_keys(path: str, found: dict[str, _Column], variables: Variables) -> None:
     """Add each time's cell and sweep where they are text, or fields of the one struct that holds all the lists."""
     structs = {key.rpartition(".")[0] for key in found}
     for key, value in variables.items():
         struct, _, field = key.rpartition(".")
-        if column_key(field) in _KEYS and (not struct or structs == {struct}):
-            labels = found[key].values if key in found else np.array(texts(value))
-            if any(len(column.values) == len(labels) > 1 for other, column in found.items() if other != key):
-                found.pop(key, None)
-                found[field] = _Column(labels)
+        if column_key(field) not in _KEYS:
+            continue
+        labels = found[key].values if key in found else np.array(texts(value))
+        labelled = [other for other, x in found.items() if other != key and len(x.values) == len(labels) > 1]
+        if labelled and (not struct or structs == {struct}):
+            found.pop(key, None)
+            found[field] = _Column(labels)
+        elif len(np.unique(labels)) > 1:
+            # `channel` cannot choose both a struct and a cell.
+            error = InputError(f"{path}: {key} is read only in a file of one struct; save {struct} by itself")
+            found |= {other: found[other]._replace(error=error) for other in labelled if other.startswith(f"{struct}.")}
 
 
 def _array_columns(name: str, values: Any, key: str = "") -> dict[str, _Column]:

@@ -104,3 +104,11 @@ def test_the_spikes_of_two_cells_among_variables_are_not_merged(tmp_path, cells)
 def test_a_list_of_the_cells_names_is_no_cell_for_each_time(tmp_path):
     np.savez(tmp_path / "t.npz", cell=["near", "far"], near=MS, far=2 * MS)
     assert measured(tmp_path / "t.npz", channel="near")["frequency_hz"] == pytest.approx(HZ)
+
+
+def test_a_struct_of_several_cells_beside_another_struct_is_refused(tmp_path):
+    spikes = {"time_ms": np.c_[MS, MS + 0.6].ravel(), "cell": np.tile([0, 1], len(MS))}
+    savemat(tmp_path / "t.mat", {"spikes": spikes, "eod": {"time_ms": MS}})
+    with pytest.raises(pn.InputError, match="save spikes by itself"):
+        measured(tmp_path / "t.mat", channel="spikes.time_ms")
+    assert measured(tmp_path / "t.mat", channel="eod.time_ms")["frequency_hz"] == pytest.approx(HZ)
