@@ -54,17 +54,6 @@ def _is_calibrated(name: str) -> bool:
 PARAMETER_NAMES = sorted(filter(_is_calibrated, parameter_names(PAIR)))
 
 
-def _model(pair: Network, values: Mapping[str, float]) -> dict[str, Any]:
-    changed = with_parameters(pair, values)
-    return dict(zip(MODEL, (*changed.cells, *changed.junctions, changed.temperature), strict=True))
-
-
-@lru_cache(maxsize=1024)
-def changed_model(changes: tuple[tuple[str, float], ...]) -> dict[str, Any]:
-    """Return `MODEL` with parameters changed by dotted name."""
-    return _model(PAIR, dict(changes))
-
-
 class Calibration(NamedTuple):
     """The fields of a `Network` that the calibration run sets, in mV and ms."""
 
@@ -161,16 +150,17 @@ def ilies_network(
     check_type("`graph`", graph, nx.Graph | None, "a NetworkX graph")
     Solver.of(calibration_engine)
     pair, values = _pair(*_parts(pacemaker, relay, junction)), dict(parameters or {})
-    model = _model(pair, {name: x for name, x in values.items() if _is_calibrated(name)})
+    changed = with_parameters(pair, {name: x for name, x in values.items() if _is_calibrated(name)})
+    (pacemaker, relay), (junction,) = changed.cells, changed.junctions
     if graph is None:
         graph = ilies_graph(n_pacemaker, n_relay, k_pp, k_pr, seed)
-    elif not graph.is_directed() and model["junction"].kind != "ohmic":
+    elif not graph.is_directed() and junction.kind != "ohmic":
         raise InputError("these junctions rectify, so the graph must be directed")
-    found = calibrate(**model, engine=calibration_engine)
-    options = {"v_init": found.v_init, "threshold": found.threshold, "temperature": model["temperature"]}
-    cells = {name: model[name] for name in ("pacemaker", "relay")}
+    found = calibrate(pacemaker, relay, junction, changed.temperature, calibration_engine)
+    options = {"v_init": found.v_init, "threshold": found.threshold, "temperature": changed.temperature}
+    cells = {"pacemaker": pacemaker, "relay": relay}
     network = Network.from_graph(
-        graph, cells, model["junction"], duration=found.duration if duration is None else duration, seed=seed, **options
+        graph, cells, junction, duration=found.duration if duration is None else duration, seed=seed, **options
     )
     if found.relay_threshold != found.threshold:
         levels = [found.relay_threshold if x == "relay" else found.threshold for x in network.populations]

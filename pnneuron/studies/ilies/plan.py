@@ -11,8 +11,9 @@ from pnneuron.engines import simulate
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.model import Network
 from pnneuron.model.network import MAX_DURATION_MS
+from pnneuron.model.parameters import with_parameters
 from pnneuron.model.variation import vary
-from pnneuron.studies.ilies.network import PARAMETER_NAMES, changed_model, ilies_network
+from pnneuron.studies.ilies.network import PAIR, PARAMETER_NAMES, ilies_network
 from pnneuron.sweeps.engine import seconds, solver_of, with_solver
 from pnneuron.sweeps.spec import Spec
 from pnneuron.sweeps.study import Job
@@ -59,9 +60,7 @@ def check(spec: Spec) -> Spec:
         raise InputError(f"a grid varies at most 8 model parameters, not {len(dotted)}")
     for corner in itertools.product(*({axes[name][0], axes[name][-1]} for name in dotted)):
         changes, spreads = _changes(dict(zip(dotted, corner, strict=True)))
-        model = changed_model(tuple(changes.items()))
-        cells, junctions = (model["pacemaker"], model["relay"]), (model["junction"],)
-        vary(Network(cells, ((0, 1),), junctions, temperature=model["temperature"]), spreads)
+        vary(with_parameters(PAIR, changes), spreads)
     return spec
 
 
