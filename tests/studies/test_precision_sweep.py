@@ -25,6 +25,12 @@ def test_the_cv_is_linear_in_current_noise_and_the_audit_agrees(cli, tmp_path):
     assert again.summary["ran"] == 0 and len(again.tables["settings"]) == 2
 
 
+def test_a_setting_without_any_noise_is_warned_of(cli):
+    (warning,) = cli(f"precision sweep {SMALL} --current-noise 0,0.02 --cycles 60 --workers 1 --out a")["warnings"]
+    assert "1 of 2 jobs" in warning and "has no noise" in warning
+    assert pd.read_csv("a/warnings.csv")["current_noise"].tolist() == [0]
+
+
 @pytest.mark.parametrize("cells", plan.MODELS)
 def test_each_kind_of_cell_locks_and_its_output_is_more_precise_than_a_lone_one(cells):
     values = {"np": 20, "nr": 5, "npp": 7, "npr": 5, "cells": cells}

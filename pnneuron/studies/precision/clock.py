@@ -211,6 +211,8 @@ def measured(
     network: Network, solver: Solver, settle: float, cycles: int | None, *, with_isolated: bool, progress: bool = False
 ) -> Measured:
     """Run a network that has its noise, and summarize it."""
+    if not is_noisy(network):
+        warn("floor", "the model has no noise, so its CVs are only the floor; give `channel_noise` or `current_noise`")
     noisy, quiet = noisy_and_quiet(network, solver, settle, cycles, progress=progress)
     alone = _isolated(network, solver, cycles, noisy, quiet) if with_isolated else _Alone()
     cvs = noisy.stages() | {"isolated_pacemaker": alone.cv}

@@ -9,7 +9,7 @@ from pnneuron.engines import Solver
 from pnneuron.errors import InputError, check_count, check_number, warn
 from pnneuron.io.models import to_bytes
 from pnneuron.model import Cell, Network
-from pnneuron.model.network import as_network, is_noisy
+from pnneuron.model.network import as_network
 from pnneuron.reports.results import StudyResult, listing_warnings, spike_table
 from pnneuron.studies.precision.clock import FEWEST_CYCLES, Measured, measured, settling_time, with_noise
 from pnneuron.studies.precision.figures import run_figure
@@ -79,8 +79,6 @@ def run_precision(
         cycles = check_count("`cycles`", CYCLES if cycles is None else cycles, at_least=FEWEST_CYCLES)
     else:
         network = network.replace(duration=duration)
-    if not is_noisy(network):
-        warn("floor", "the model has no noise, so its CVs are only the floor; give `channel_noise` or `current_noise`")
     found = measured(network, Solver.of(engine), settle, cycles, with_isolated=isolated, progress=progress)
     if not found.summary["locked"]:
         count = found.summary["output_cells"]
