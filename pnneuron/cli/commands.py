@@ -1,5 +1,6 @@
 """The commands that run one model, and those of each study."""
 
+import statistics
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -271,9 +272,12 @@ def _sync(args: Namespace) -> Summary:
     folder, solver, network = options.folder(args), options.solver(args), models.williams(args)
     from pnneuron.studies.williams.run import run_sync
 
-    result, gap = run_sync(network, solver, progress=True, **options.given(args, ["threshold"])), network.junctions[0]
+    result = run_sync(network, solver, progress=True, **options.given(args, ["threshold"]))
     result.summary.update(options.given(args, ("kind", "k", "q", "seed", "match")))
-    result.summary.update(junction=gap.kind, gc_ns=gap.g_max, area_um2=network.cells[0].sections[0].area)
+    # --vary may have made them differ. This mean of equal numbers is exact, which NumPy's is not.
+    gc = statistics.mean(gap.g_max for gap in network.junctions)
+    area = statistics.mean(cell.sections[0].area for cell in network.cells)
+    result.summary.update(junction=network.junctions[0].kind, gc_ns=gc, area_um2=area)
     return result.save(folder)
 
 

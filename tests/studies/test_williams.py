@@ -36,6 +36,14 @@ def test_the_two_options_change_the_junctions(cli):
     assert plain["t_sync_ms"] is None
 
 
+def test_the_summary_has_the_mean_conductance_and_area_of_a_varied_network(cli):
+    line = "sync run --n 20 --duration 10 --engine fast --gc 4.1"
+    assert cli(f"{line} --out a")["gc_ns"] == 4.1
+    summary, network = cli(f"{line} --vary junction.g_max=0.5 --vary diameter=0.2 --out b"), pn.load("b/network.json")
+    assert summary["gc_ns"] == pytest.approx(np.mean([gap.g_max for gap in network.junctions]))
+    assert summary["area_um2"] == pytest.approx(np.mean([cell.sections[0].area for cell in network.cells]))
+
+
 def test_a_run_too_short_to_tell_says_so(cli):
     assert any("is in ms" in x for x in cli("sync run --n 10 --duration 0.4 --engine fast --out a")["warnings"])
 
