@@ -72,6 +72,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--restarts", type=int, metavar="N", help="each is a job; default: 1")
     parser.add_argument("--allow-changed", action="store_true", help="go on although the problem's code has changed")
     _add_runner(parser)
+    parser.set_defaults(figure_format=None)  # Or the default would override the problem's own.
 
     about = "the GLMs and the report of a grid, or of any table"
     example = "pnneuron stats out/mine/results.csv --predictors g,sd --outcomes cv --out out/stats"

@@ -95,6 +95,14 @@ def test_a_killed_fit_resumes_from_its_journal(cli, tally, monkeypatch):
     assert tally() <= at_once - 3 * 16 + 1
 
 
+def test_a_problem_keeps_its_figure_format_unless_the_flag_is_given(cli, tally):
+    Path("mine.py").write_text(f"{PROBLEM}PROBLEM |= dict(figure_format='svg', evaluations=16)")
+    cli("fit mine.py:PROBLEM --workers 1 --out a")
+    assert [path.name for path in Path("a").glob("targets.[sp]*")] == ["targets.svg"]
+    cli("fit mine.py:PROBLEM --workers 1 --figure-format png --out a")
+    assert Path("a/targets.png").exists()
+
+
 def test_a_journal_of_version_1_is_replayed_only_as_far_as_it_matches(tmp_path, tally):
     from pnneuron.fitting.run import _plan, _problem
     from pnneuron.fitting.search import Search
