@@ -1,6 +1,7 @@
 """An Ilieş network on Arbor, for engines.py: Arbor's own hh, and the sigmoid junction as a mechanism."""
 
 import functools
+import os
 import shutil
 import subprocess
 import sys
@@ -34,9 +35,10 @@ def catalogue() -> arbor.catalogue:
     folder = Path(tempfile.mkdtemp())
     (folder / "rectifier.mod").write_text(JUNCTION)
     builder = Path(sys.executable).with_name("arbor-build-catalogue")
-    subprocess.run(
-        [builder, "gap", ".", "--prefix", Path(arbor.__file__).parent], cwd=folder, check=True, capture_output=True
-    )
+    # The builder runs on the first Python of the path, which must be this one.
+    environment = os.environ | {"PATH": f"{builder.parent}{os.pathsep}{os.environ['PATH']}"}
+    command = [builder, "gap", ".", "--prefix", Path(arbor.__file__).parent]
+    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
     loaded = arbor.load_catalogue(str(folder / "gap-catalogue.so"))
     shutil.rmtree(folder)
     return loaded
