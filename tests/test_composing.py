@@ -256,6 +256,14 @@ def test_whatever_a_study_gives_takes_matplotlib_s_keywords_and_fits_one_panel_o
         found.plot(colour="red")
 
 
+def test_in_a_narrow_panel_a_study_s_title_joins_the_legend_and_the_caller_s_stays():
+    found, (_, axes) = pn.run_block(pn.shifman_cell(), engine="fast"), plt.subplots(2, 3, figsize=(7.2, 4.6))
+    ax = axes[0, 0]
+    ax.set_title("A", loc="left"), ax.set_title("mine")
+    found.plot(ax=ax)
+    assert (ax.get_title("left"), ax.get_title(), ax.get_legend().get_title().get_text()) == ("A", "mine", "Na block")
+
+
 def test_a_sweep_s_table_is_drawn_as_a_map_or_against_one_axis():
     rows = [(a, b, i, "ok", a * b, a > b) for a in (1, 2, 3) for b in (1, 2) for i in range(2)]
     table = pd.DataFrame([*rows, (3, 2, 2, "error", 99, None)], columns=["a", "b", "replicate", "status", "y", "more"])

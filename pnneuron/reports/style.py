@@ -48,6 +48,7 @@ _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"Crea
 
 _LETTER_INCHES, _NARROW_INCHES, _LEFT_BY_LAYOUT = 0.2, 1.7, 0.85
 _SMALL_PT, _EMS_PER_LETTER = 7, 0.6
+_TITLES: Any = ("center", "left")
 # The caller's axes, the number of the first panel that they replace, and the grid that they then lie in.
 _lent: ContextVar[tuple[list[Axes], int, list[np.ndarray]] | None] = ContextVar("lent", default=None)
 
@@ -108,7 +109,7 @@ def draw_into(draw: Callable[[], Figure], ax: Axes | Iterable[Axes], panel: int,
         check_type("`ax`", each, Axes, "Matplotlib's axes, or a list of them")
     grids: list[np.ndarray] = []
     theirs = [artist for each in given for artist in each.get_children()]
-    letters = [each.get_title("left") for each in given]
+    titles = [{side: each.get_title(side) for side in _TITLES} for each in given]
     token = _lent.set((given, check_count("`panel`", panel), grids))
     try:
         whole = draw()
@@ -121,27 +122,28 @@ def draw_into(draw: Callable[[], Figure], ax: Axes | Iterable[Axes], panel: int,
             each.set_ylabel(each.get_ylabel() or grids[0][row, 0].get_ylabel())
             if whole.legends:
                 legend_above(each)
-    for each, letter in zip(given, letters, strict=True):
-        _fit_words(each, letter)
+    for each, own in zip(given, titles, strict=True):
+        _fit_words(each, own)
     restyle(given, style, theirs)
     return given[0].figure
 
 
-def _fit_words(ax: Axes, letter: str) -> None:
-    """Make a panel's words fit if it is narrow. Titles and the legend go above it, clear of the caller's `letter`."""
+def _fit_words(ax: Axes, titles: Mapping[Any, str]) -> None:
+    """Make a panel's words fit if it is narrow. Our titles go above it with the legend; the caller's `titles` stay."""
     (width, height), legend = inches(ax), ax.get_legend()
     if not is_narrow(ax):
         return
-    headings = [ax.get_title(), ax.get_title("left") if ax.get_title("left") != letter else ""]
-    ax.set_title("")
-    if headings[1]:
-        ax.set_title(letter, loc="left")
+    headings = []
+    for side, title in titles.items():
+        if ax.get_title(side) != title:
+            headings.append(ax.get_title(side))
+            ax.set_title(title, loc=side)
     if legend:
         labels = [text.get_text() for text in legend.get_texts()]
         heading = ": ".join(filter(None, [*headings, legend.get_title().get_text()]))
         legend_above(ax, dict(zip(labels, legend.legend_handles, strict=True)), heading)
-    elif any(headings):
-        ax.set_title(_wrapped(": ".join(filter(None, headings)), _room_above(ax)), loc="right", fontsize=_SMALL_PT)
+    elif headings:
+        ax.set_title(_wrapped(": ".join(headings), _room_above(ax)), loc="right", fontsize=_SMALL_PT)
     for label, length in ((ax.xaxis.label, width), (ax.yaxis.label, height)):
         label.set_text(_wrapped(label.get_text(), 1.1 * length, float(label.get_fontsize())))
     if isinstance(ax.xaxis.get_major_locator(), FixedLocator):
