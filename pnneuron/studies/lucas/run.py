@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pnneuron.analysis.chirp import RECOVERED_PHASE
@@ -191,25 +192,23 @@ def _draw_traces(axes: np.ndarray, result: Result, groups: list[str]) -> None:
         legend_above(ax)
 
 
-def _draw_stimulus(column: np.ndarray, title: str, trial: Trial, cycles: int) -> tuple[Contact, ...]:
-    """Draw the conductance on each stimulated cell in a column's last panel, and return the synapses."""
+def _draw_stimulus(ax: Axes, title: str, trial: Trial, cycles: int) -> tuple[Contact, ...]:
+    """Draw the conductance on each stimulated cell, from three cycles before it, and return the synapses."""
     onset, period, time = trial.response.stimulus, trial.response.period, trial.result.time
     synapses = tuple(synapse for synapse in trial.result.network.targets.synapses if synapse.onset == onset)
     if synapses:
-        column[-1].plot(time, synapses[0].weight * synapses[0].receptor.conductance(time - onset), color="black")
-    column[-1].set(xlabel="time (ms)", ylabel="synapse (nS)")
-    column[0].set_title(title, loc="left")
-    for ax in column:
-        ax.set_xlim(onset - 3 * period, onset + cycles * period)
+        ax.plot(time, synapses[0].weight * synapses[0].receptor.conductance(time - onset), color="black")
+    ax.set(title=title, ylabel="synapse (nS)", xlim=(onset - 3 * period, onset + cycles * period))
     return synapses
 
 
 @styled
 def response_figure(trials: Mapping[str, Trial]) -> Figure:
-    """Draw the pacemakers, the relays and the synapse's conductance, a column for each trial."""
-    figure, axes = panels(3, len(trials), (6, 2), sharex="col", sharey="row", height_ratios=(2.2, 2.2, 1))
+    """Draw the synapse's conductance, the pacemakers and the relays, a column for each trial."""
+    figure, axes = panels(3, len(trials), (6, 2), sharex="col", sharey="row", height_ratios=(1, 2.2, 2.2))
     for column, (title, trial) in zip(axes.T, trials.items(), strict=True):
-        _draw_traces(column[:2], trial.result, _groups(trial.result, _draw_stimulus(column, title, trial, 7)))
+        _draw_traces(column[1:], trial.result, _groups(trial.result, _draw_stimulus(column[0], title, trial, 7)))
+        column[-1].set_xlabel("time (ms)")
     return figure
 
 
@@ -225,12 +224,11 @@ def unlocked_figure(result: Result) -> Figure:
 
 @styled
 def frequency_figure(trials: Mapping[str, Trial]) -> Figure:
-    """Draw the chirp itself: each cell's instantaneous frequency above the synapse's conductance."""
-    figure, axes = panels(2, len(trials), (5.2, 2.2), sharex="col", sharey="row", height_ratios=(3, 1))
-    for column, (title, trial) in zip(axes.T, trials.items(), strict=True):
-        groups = _groups(trial.result, _draw_stimulus(column, title, trial, _SHOWN_CYCLES))
-        frequency_lines(column[0], trial.result.spikes, groups, _COLORS)
-        column[0].set_xlabel("")
+    """Draw the chirp itself: each cell's instantaneous frequency below the synapse's conductance."""
+    figure, axes = panels(2, len(trials), (5.2, 2.2), sharex="col", sharey="row", height_ratios=(1, 3))
+    for (above, below), (title, trial) in zip(axes.T, trials.items(), strict=True):
+        groups = _groups(trial.result, _draw_stimulus(above, title, trial, _SHOWN_CYCLES))
+        frequency_lines(below, trial.result.spikes, groups, _COLORS)
     return figure
 
 
