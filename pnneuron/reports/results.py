@@ -21,7 +21,8 @@ from pnneuron.errors import InputError, collected_warnings, unknown, warnings_so
 from pnneuron.io.output import OutputFolder
 from pnneuron.io.text import PathLike
 from pnneuron.model import Result
-from pnneuron.reports.style import check_format, draw_into, on_screen, rendered, restyle
+from pnneuron.reports.embedding import draw_into, restyle
+from pnneuron.reports.style import check_format, on_screen, rendered
 
 _DIGITS = {"se": 2, "paper_se": 2, "p": 2, "p_adjusted": 2, "t": 3, "beta": 3, "SD": 3, "ratio": 3, "low": 3, "high": 3}
 Summary = dict[str, Any]

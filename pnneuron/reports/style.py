@@ -4,23 +4,19 @@ import functools
 import io
 import math
 import textwrap
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
-from matplotlib.collections import PolyCollection
-from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FixedLocator
 
-from pnneuron.errors import InputError, check_count, check_known, check_type, unknown
+from pnneuron.errors import InputError, check_known, check_type, unknown
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
 BLUE, VERMILION, GREEN, ORANGE = PALETTE[:4]
@@ -47,10 +43,9 @@ _SETTINGS: Any = {
 _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 _LETTER_INCHES, _NARROW_INCHES, _LEFT_BY_LAYOUT = 0.2, 1.7, 0.85
-_SMALL_PT, _EMS_PER_LETTER = 7, 0.6
-_TITLES: Any = ("center", "left")
+SMALL_PT, _EMS_PER_LETTER = 7, 0.6
 # The caller's axes, the number of the first panel that they replace, and the grid that they then lie in.
-_lent: ContextVar[tuple[list[Axes], int, list[np.ndarray]] | None] = ContextVar("lent", default=None)
+lent: ContextVar[tuple[list[Axes], int, list[np.ndarray]] | None] = ContextVar("lent", default=None)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -80,12 +75,12 @@ def styled(draw: Callable[P, R]) -> Callable[P, R]:
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.4, 2.6), **shared: Any) -> tuple[Figure, np.ndarray]:
     """Return a figure that needs no display, and its 2-D array of panels of `size` inches each.
 
-    Within `draw_into`, the caller's axes stand in the places of some.
+    Within `embedding.draw_into`, the caller's axes stand in the places of some.
     """
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
-    if lent := _lent.get():
-        given, first, grids = lent
+    if borrowed := lent.get():
+        given, first, grids = borrowed
         if first + len(given) > axes.size:
             raise InputError(f"this figure has {axes.size} panels, counted from 0; give fewer axes, or a lower `panel`")
         axes.flat[first : first + len(given)] = given
@@ -102,104 +97,32 @@ def wrapped_panels(count: int, most_columns: int, size: tuple[float, float]) -> 
     return figure, axes
 
 
-def draw_into(draw: Callable[[], Figure], ax: Axes | Iterable[Axes], panel: int, style: Mapping[str, Any]) -> Any:
-    """Draw a figure's panels from number `panel` on into the caller's axes, and return the caller's figure."""
-    given = list(np.ravel(np.array(ax, object)))
-    for each in given or [None]:
-        check_type("`ax`", each, Axes, "Matplotlib's axes, or a list of them")
-    grids: list[np.ndarray] = []
-    theirs = [artist for each in given for artist in each.get_children()]
-    titles = [{side: each.get_title(side) for side in _TITLES} for each in given]
-    token = _lent.set((given, check_count("`panel`", panel), grids))
-    try:
-        whole = draw()
-    finally:
-        _lent.reset(token)
-    # A panel may have left its labels to its neighbours, and its legend to the figure.
-    for (row, column), each in np.ndenumerate(grids[0]):
-        if each in given:
-            each.set_xlabel(each.get_xlabel() or grids[0][-1, column].get_xlabel())
-            each.set_ylabel(each.get_ylabel() or grids[0][row, 0].get_ylabel())
-            if whole.legends:
-                legend_above(each)
-    for each, own in zip(given, titles, strict=True):
-        _fit_words(each, own)
-    restyle(given, style, theirs)
-    return given[0].figure
-
-
-def _fit_words(ax: Axes, titles: Mapping[Any, str]) -> None:
-    """Make a panel's words fit if it is narrow. Our titles go above it with the legend; the caller's `titles` stay."""
-    (width, height), legend = inches(ax), ax.get_legend()
-    if not is_narrow(ax):
-        return
-    headings = []
-    for side, title in titles.items():
-        if ax.get_title(side) != title:
-            headings.append(ax.get_title(side))
-            ax.set_title(title, loc=side)
-    if legend:
-        labels = [text.get_text() for text in legend.get_texts()]
-        heading = ": ".join(filter(None, [*headings, legend.get_title().get_text()]))
-        legend_above(ax, dict(zip(labels, legend.legend_handles, strict=True)), heading)
-    elif headings:
-        ax.set_title(_wrapped(": ".join(headings), _room_above(ax)), loc="right", fontsize=_SMALL_PT)
-    for label, length in ((ax.xaxis.label, width), (ax.yaxis.label, height)):
-        label.set_text(_wrapped(label.get_text(), 1.1 * length, float(label.get_fontsize())))
-    if isinstance(ax.xaxis.get_major_locator(), FixedLocator):
-        ticks = [tick.get_text() for tick in ax.get_xticklabels()]
-        if sum(_inches_of(tick, _SMALL_PT) for tick in ticks) > _room_above(ax):
-            for tick in ax.get_xticklabels():
-                tick.set(rotation=45, ha="right", rotation_mode="anchor")
-        ax.tick_params(axis="x", labelsize=_SMALL_PT)
-
-
 def is_narrow(ax: Axes) -> bool:
     """Tell whether a panel has too little room for words of the usual size, as one of three across a page has."""
-    return _room_above(ax) < _NARROW_INCHES
+    return room_above(ax) < _NARROW_INCHES
 
 
-def _room_above(ax: Axes) -> float:
+def room_above(ax: Axes) -> float:
+    """Return the width in inches that is left above a panel beside its letter."""
     return _LEFT_BY_LAYOUT * inches(ax)[0] - _LETTER_INCHES
 
 
-def _inches_of(text: str, size: float) -> float:
+def inches_of(text: str, size: float) -> float:
+    """Estimate the width of a text of `size` points."""
     return _EMS_PER_LETTER * max(map(len, text.split("\n"))) * size / 72
 
 
-def _wrapped(text: str, room: float, size: float = _SMALL_PT) -> str:
-    return textwrap.fill(text, max(int(room / _inches_of("m", size)), 12), break_long_words=False)
+def wrapped(text: str, room: float, size: float = SMALL_PT) -> str:
+    """Break a text into lines of about `room` inches."""
+    return textwrap.fill(text, max(int(room / inches_of("m", size)), 12), break_long_words=False)
 
 
-def restyle(axes: Sequence[Axes], style: Mapping[str, Any], spared: Collection[Artist] = ()) -> None:
-    """Set a caller's Matplotlib keywords on the data in some panels. Each line, bar or image takes those it knows."""
-    if not style:
-        return
-    drawn = [artist for ax in axes for artist in _data_in(ax) if artist not in spared]
-    check_known("argument or Matplotlib keyword", style, sorted({name for x in drawn for name in _settings(x)}))
-    # A legend holds copies of what it names.
-    labels = {artist.get_label() for artist in drawn}
-    for legend in filter(None, [*(ax.get_legend() for ax in axes), *axes[0].figure.legends]):
-        pairs = zip(legend.legend_handles, legend.get_texts(), strict=True)
-        drawn += [handle for handle, text in pairs if handle and text.get_text() in labels]
-    for artist in drawn:
-        artist.set(**{name: value for name, value in style.items() if hasattr(artist, f"set_{name}")})
-    if "label" in style:
-        for ax in axes:
-            legend_above(ax)
-
-
-def _data_in(ax: Axes) -> list[Artist]:
-    """Return a panel's lines, dots, bars and images. Guides that span it, bands and a colour bar's parts are none."""
-    if ax.get_label() == "<colorbar>":
-        return []
-    lines = [line for line in ax.lines if line.get_transform() == ax.transData]
-    bars = [bar for container in ax.containers if isinstance(container, BarContainer) for bar in container]
-    return [*lines, *bars, *ax.images, *(x for x in ax.collections if not isinstance(x, PolyCollection))]
-
-
-def _settings(artist: object) -> list[str]:
-    return [name.removeprefix("set_") for name in dir(artist) if name.startswith("set_")]
+def checked_keywords(given: Mapping[str, Any], kinds: Iterable[type], also: Iterable[str] = ()) -> dict[str, Any]:
+    """Return a caller's Matplotlib keywords, each of which some of the `kinds` of artist must take."""
+    known = {name.removeprefix("set_") for kind in kinds for name in dir(kind) if name.startswith("set_")}
+    spelled = {"color" if name == "c" else name: value for name, value in given.items()}
+    check_known("argument or Matplotlib keyword", spelled, sorted(known.union(also)))
+    return spelled
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7, 3)) -> Axes:
@@ -214,9 +137,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7, 3)) -> Axes:
 
 def keywords(ours: Mapping[str, Any], theirs: Mapping[str, Any], artist: type = Line2D) -> dict[str, Any]:
     """Lay a caller's Matplotlib keywords over ours. Either may use short names such as ``lw``."""
-    theirs = {"color" if name == "c" else name: value for name, value in theirs.items()}
-    check_known("argument or Matplotlib keyword", theirs, [*_settings(artist), *ours])
-    return normalize_kwargs(dict(ours), artist) | normalize_kwargs(dict(theirs), artist)
+    return normalize_kwargs(dict(ours), artist) | normalize_kwargs(checked_keywords(theirs, [artist], ours), artist)
 
 
 def inches(ax: Axes) -> tuple[float, float]:
@@ -253,14 +174,14 @@ def legend_above(ax: Axes, entries: Mapping[str, Any] | None = None, title: str 
     once = dict(list((entries or dict(zip(labels, handles, strict=True))).items())[:6])
     if not once:
         return
-    room, size = _room_above(ax), mpl.rcParams["font.size"]
+    room, size = room_above(ax), mpl.rcParams["font.size"]
     style: dict[str, Any] = {}
     if is_narrow(ax):
-        size, once = min(size, _SMALL_PT), {_wrapped(label, room): handle for label, handle in once.items()}
+        size, once = min(size, SMALL_PT), {wrapped(label, room): handle for label, handle in once.items()}
         style = {"fontsize": size, "handlelength": 1, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.2}
-        style |= {"title": _wrapped(title, room), "title_fontsize": size}
+        style |= {"title": wrapped(title, room), "title_fontsize": size}
     # The handle with its gaps, in ems.
-    widths = [_inches_of(label, size) + (2 if style else 4.5) * size / 72 for label in once]
+    widths = [inches_of(label, size) + (2 if style else 4.5) * size / 72 for label in once]
     columns = len(once) if sum(widths) <= room else max(int(room / max(widths)), 1)
     ax.legend(once.values(), once, loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, borderaxespad=0, **style)
 

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 
 from pnneuron.analysis.firing import METRICS
 from pnneuron.errors import InputError, check_known, check_type
+from pnneuron.reports.embedding import draw_into
 from pnneuron.reports.grid import has_map, map_figure, outcome_figure
 from pnneuron.reports.results import Report, Section, StudyResult, digits
-from pnneuron.reports.style import axes_or_new, draw_into
+from pnneuron.reports.style import axes_or_new
 from pnneuron.stats.glm import ALPHA, EXTREME_ODDS, MAX_ORDER, NO_FREEDOM, SEPARATED, Family, fit_rows
 from pnneuron.sweeps.study import BOOKKEEPING, Outcome, succeeded
 

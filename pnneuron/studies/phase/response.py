@@ -17,6 +17,7 @@ from pnneuron.errors import InputError, ModelWarning, check_number, collected_wa
 from pnneuron.model import Cell, Junction, Network, Site
 from pnneuron.model.network import as_network
 from pnneuron.model.stimuli import Noise
+from pnneuron.reports.embedding import restyle
 from pnneuron.reports.results import StudyLike, StudyResult, Summary
 from pnneuron.reports.style import (
     BLUE,
@@ -28,7 +29,6 @@ from pnneuron.reports.style import (
     legend_above,
     literal,
     panels,
-    restyle,
     styled,
     wrapped_panels,
 )
