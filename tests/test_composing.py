@@ -195,6 +195,8 @@ def test_the_time_to_synchronize_and_the_spectrum_come_straight_from_a_run_and_i
 def test_a_run_of_one_cell_is_measured_as_a_recording_s_events_are():
     run = pn.simulate(pn.Network([CELL], stimuli=[pn.ChannelNoise(20)], duration=300), "fast")
     assert pn.measure_precision(run).summary["cv"] == pytest.approx(pn.precision(run).cv)
+    with pytest.raises(pn.InputError, match="are in ms"):
+        pn.measure_precision(run, time_unit="s")
 
 
 def test_a_recording_is_drawn_and_so_is_its_rhythm():

@@ -63,7 +63,9 @@ def measure_precision(
         leave out, as they do ``falls``. Its tables are ``cycles``, ``allan`` and ``modulations``.
     """
     if holds_spikes(source):
-        source, events, time_unit = as_train(source, "measure_precision"), True, time_unit or "ms"
+        if time_unit not in (None, "ms"):
+            raise InputError("the spikes of a run or a rhythm are in ms; leave out `time_unit`")
+        source, events, time_unit = as_train(source, "measure_precision"), True, "ms"
     if events:
         if (frequency, sweep, rate, scale) != (None,) * 4 or isinstance(source, Recording):
             raise InputError(
